@@ -1,0 +1,1 @@
+"""The coordinator process, and starting and stopping a local cluster."""

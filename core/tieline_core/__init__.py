@@ -1,0 +1,1 @@
+"""Grids, readings, linear algebra and estimation methods. Knows no socket."""

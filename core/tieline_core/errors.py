@@ -1,0 +1,83 @@
+"""Every error that Tieline raises on purpose."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_MOST_FAULTS_SHOWN = 200
+
+
+class TielineError(Exception):
+    """The root of Tieline's errors."""
+
+    exit_status = 1
+
+
+class InputError(TielineError):
+    """A file or an argument is at fault."""
+
+    exit_status = 2
+
+
+class FileError(InputError):
+    """Faults in one file. `faults` holds them all, as (place, cause)."""
+
+    def __init__(self, path: object, faults: Sequence[tuple[str, str]]) -> None:
+        self.path, self.faults = str(path), list(faults)
+        lines = [f"{path}{', ' if place else ''}{place}: {cause}" for place, cause in faults[:_MOST_FAULTS_SHOWN]]
+        if len(faults) > _MOST_FAULTS_SHOWN:
+            lines.append(f"{path}: and {len(faults) - _MOST_FAULTS_SHOWN} more faults")
+        super().__init__("\n".join(lines))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path, self.faults)
+
+
+class PowerFlowError(TielineError):
+    """The grid's loads and generation have no power flow that Newton's method finds."""
+
+
+class EstimationError(TielineError):
+    """A scan has no estimate. `result` says what is known about it."""
+
+    result: Any = None
+
+
+class UnobservableError(EstimationError):
+    """The readings fix the voltage of no bus."""
+
+
+class DivergenceError(EstimationError):
+    """The iteration ran away, or ended at voltages that no grid has."""
+
+
+class IterationLimitError(EstimationError):
+    """The iteration was stopped before it settled."""
+
+
+class InconsistentReadingsError(EstimationError):
+    """The readings contradict one another or the grid."""
+
+
+class ClusterError(TielineError):
+    """A process died, hung or broke the protocol."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module.partition('.')[0]}. "
+            f'Install it from Tieline\'s source folder with: pip install ".[{extra}]"'
+        ) from error
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message, cut short where there are many."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

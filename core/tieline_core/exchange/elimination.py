@@ -1,0 +1,135 @@
+"""The exact coupling: boundary equivalents go up a tree of parties, and boundary values come down.
+
+With a coordinator the tree is a star whose root has no grid. With one area it is a single node, and this is
+the centralised estimator.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tieline_core.arrays import Bools, Floats, Ints
+from tieline_core.errors import ClusterError
+from tieline_core.exchange.hub import Hub, pattern_body
+from tieline_core.exchange.interface import Gain, Layout, NullSpace, Solution, Structure, System, Totals, Variances
+from tieline_core.exchange.post import Body, Post
+from tieline_core.linalg.cholesky import Factor
+from tieline_core.linalg.modular import ModularFactor
+from tieline_core.linalg.pattern import Pattern
+
+
+@dataclass(frozen=True)
+class Position:
+    """A party's place in the tree."""
+
+    parent: str | None = None
+    children: tuple[str, ...] = ()
+
+
+class EliminationExchange:
+    def __init__(self, post: Post, position: Position) -> None:
+        self.post, self.position = post, position
+        self._hub = Hub()
+
+    def enter(self, stage: str) -> None:
+        self.post.stage = stage
+
+    async def system(self, name: str, layout: Layout) -> System:
+        system = EliminationSystem(self, name, layout)
+        await system.announce()
+        return system
+
+    async def total(self, sums: Sequence[float] | Floats = (), maxima: Sequence[float] | Floats = ()) -> Totals:
+        reply = await self.relay("total", {"sums": np.array(sums, float), "maxima": np.array(maxima, float)})
+        return Totals(reply["sums"], reply["maxima"])
+
+    async def gather(self, numbers: Ints) -> Ints:
+        return (await self.relay("gather", {"numbers": numbers.astype(np.int64)}))["numbers"]
+
+    async def serve(self) -> None:
+        """Be the coordinator, for as long as the areas ask."""
+        while True:
+            await self.relay("", None)
+
+    async def relay(self, kind: str, own: Body | None) -> Body:
+        """One round: up to the root and back. Returns the answer to `own`."""
+        post, (parent, children) = self.post, (self.position.parent, self.position.children)
+        bodies = [] if own is None else [own]
+        for child in children:
+            letter = await post.receive(child)
+            kind = kind or letter.kind
+            if letter.kind != kind:
+                raise ClusterError(f"{child} asked for '{letter.kind}' in a round of '{kind}'")
+            bodies.append(letter.body)
+        reply = self._hub.merge(kind, bodies) if children else bodies[0]
+        if parent is not None:
+            post.send(parent, kind, reply)
+            reply = (await post.receive(parent)).body
+        if children:
+            replies = self._hub.spread(kind, bodies[0].get("system"), reply, len(bodies))
+            for child, body in zip(children, replies[-len(children) :], strict=True):
+                post.send(child, kind, body)
+            reply = replies[0]
+        post.round += 1
+        return reply
+
+
+class EliminationSystem:
+    def __init__(self, exchange: EliminationExchange, name: str, layout: Layout) -> None:
+        self._exchange, self._name, self._layout = exchange, name, layout
+        self._boundary = np.flatnonzero(layout.claims)
+        self._pattern = Pattern(len(layout.keys), layout.row_start, layout.row_pairs, self._boundary)
+        self._factor = Factor(self._pattern)
+        self._lost_pivots = 0
+
+    async def announce(self) -> None:
+        await self._relay("pattern", pattern_body(self._pattern, self._layout.keys, self._layout.claims))
+
+    async def solve(
+        self, vector: Floats, gain: Gain | None = None, sums: Sequence[float] = (), maxima: Sequence[float] = ()
+    ) -> Solution:
+        body: Body = {}
+        if gain is not None:
+            self._factor.assemble(gain.jacobian, gain.weights, gain.diagonal)
+            body["matrix"] = self._factor.eliminate().ravel()
+            self._lost_pivots = np.count_nonzero(self._factor.lost_pivots)
+        reduced, energy = self._factor.reduce(vector)
+        body["vector"] = reduced.ravel()
+        body["sums"] = np.array([energy, self._lost_pivots, *sums], float)
+        body["maxima"] = np.array(maxima, float)
+        reply = await self._relay("solve", body)
+        values = self._factor.expand(reply["vector"].reshape(-1, 2))
+        totals = reply["sums"]
+        return Solution(totals[2:], reply["maxima"], values, float(totals[0]), bool(totals[1]))
+
+    async def variances(self, jacobian: Floats) -> Variances:
+        reply = await self._relay("invert", {})
+        inverse = self._factor.selected_inverse(reply.get("matrix", np.empty(0)).reshape(-1, 4))
+        return Variances(*self._factor.variances(inverse, jacobian))
+
+    async def null_space(self, structure: Structure, samples: int, seed: int) -> NullSpace:
+        factor = ModularFactor(self._pattern)
+        factor.assemble(structure.values, structure.lanes, structure.weights, structure.pinned.astype(np.int64))
+        schur, zero_pivots = factor.eliminate()
+        body = {"residues": schur.ravel().astype(np.uint32), "samples": samples, "seed": seed}
+        reply = await self._relay("rank", body | {"sums": zero_pivots.astype(float)})
+        dimensions = reply["sums"].astype(np.int64)
+        if not dimensions.any():
+            return NullSpace(dimensions, np.zeros((self._pattern.size, 2, samples), dtype=np.int64))
+        on_boundary = reply["residues"].reshape(-1, 2, samples)
+        return NullSpace(dimensions, factor.null_vectors(on_boundary, self._layout.keys, seed))
+
+    async def largest(self, values: Floats) -> Floats:
+        agreed = values.copy()
+        agreed[self._boundary] = (await self._relay("largest", {"vector": values[self._boundary]}))["vector"]
+        return agreed
+
+    def singular_pairs(self) -> Bools:
+        return self._factor.lost_pivots
+
+    async def _relay(self, kind: str, body: Body) -> Body:
+        body["system"] = self._name
+        return await self._exchange.relay(kind, body)

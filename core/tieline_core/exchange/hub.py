@@ -1,0 +1,162 @@
+"""Where boundary equivalents meet: add them up, eliminate what no one further out touches, pass the rest on.
+
+Each operation has a way up (`merge`) and a way down (`spread`). Both use the same field names, so at the
+root, where nothing is left over, the merged body serves as its own reply.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tieline_core.arrays import Floats, Ints
+from tieline_core.exchange.post import Body
+from tieline_core.linalg.cholesky import Factor
+from tieline_core.linalg.modular import PRIME, ModularFactor
+from tieline_core.linalg.pattern import Pattern
+
+_TRANSPOSED = [0, 2, 1, 3]
+
+
+def pattern_body(pattern: Pattern, keys: Ints, claims: Ints) -> Body:
+    kept = pattern.order[pattern.eliminated :]
+    return {
+        "keys": keys[kept],
+        "claims": claims[kept].astype(np.int32),
+        "rows": pattern.schur_rows.astype(np.uint16 if len(kept) < 2**16 else np.uint32),
+        "counts": np.bincount(pattern.schur_columns, minlength=len(kept)).astype(np.uint32),
+    }
+
+
+@dataclass
+class _Member:
+    """Where one contributor's boundary sits in the hub."""
+
+    pairs: Ints
+    blocks: Ints
+    transposed: Ints
+    matrix: Floats
+
+    def turned(self, matrix: Floats) -> Floats:
+        """Blocks as the other side stores them."""
+        return np.where(self.transposed[:, None], matrix[:, _TRANSPOSED], matrix)
+
+
+class _Junction:
+    """The hub's state for one system."""
+
+    def __init__(self, bodies: list[Body]) -> None:
+        self.keys = np.unique(np.concatenate([body["keys"] for body in bodies]))
+        self.claims = np.zeros(len(self.keys), dtype=np.int64)
+        places = [np.searchsorted(self.keys, body["keys"]) for body in bodies]
+        edges = []
+        for body, pairs in zip(bodies, places, strict=True):
+            self.claims[pairs] += body["claims"]
+            edges.append(np.column_stack([pairs[body["rows"]], np.repeat(pairs, body["counts"])]))
+        joined = np.concatenate(edges)
+        joined = joined[joined[:, 0] != joined[:, 1]]
+        self.pattern = Pattern(
+            len(self.keys), np.arange(len(joined) + 1) * 2, joined.ravel(), np.flatnonzero(self.claims)
+        )
+        self.kept = self.pattern.order[self.pattern.eliminated :]
+        self.members = [
+            _Member(pairs, *self.pattern.locate(edge[:, 0], edge[:, 1]), np.zeros((len(edge), 4)))
+            for pairs, edge in zip(places, edges, strict=True)
+        ]
+        self.factor = Factor(self.pattern)
+        self.modular = ModularFactor(self.pattern)
+        self.largest = np.zeros(len(self.keys))
+        self.samples = self.seed = 0
+
+    def merge_solve(self, bodies: list[Body], merged: Body) -> None:
+        vector = np.zeros((len(self.keys), 2))
+        for member, body in zip(self.members, bodies, strict=True):
+            vector[member.pairs] += body["vector"].reshape(-1, 2)
+            if "matrix" in body:
+                member.matrix = member.turned(body["matrix"].reshape(-1, 4))
+        if any("matrix" in body for body in bodies):
+            self.factor.blocks[:] = 0.0
+            for member in self.members:
+                self.factor.blocks[member.blocks] += member.matrix
+            merged["matrix"] = self.factor.eliminate().ravel()
+        reduced, energy = self.factor.reduce(vector)
+        merged["vector"] = reduced.ravel()
+        merged["sums"][:2] += energy, np.count_nonzero(self.factor.lost_pivots)
+
+    def spread_solve(self, reply: Body) -> list[Body]:
+        solution = self.factor.expand(reply["vector"].reshape(-1, 2))
+        return [{"vector": solution[member.pairs].ravel()} for member in self.members]
+
+    def spread_invert(self, reply: Body) -> list[Body]:
+        inverse = self.factor.selected_inverse(reply.get("matrix", np.empty(0)).reshape(-1, 4))
+        return [{"matrix": member.turned(inverse[member.blocks]).ravel()} for member in self.members]
+
+    def merge_rank(self, bodies: list[Body], merged: Body) -> None:
+        self.samples, self.seed = bodies[0]["samples"], bodies[0]["seed"]
+        self.modular.blocks[:] = 0
+        for member, body in zip(self.members, bodies, strict=True):
+            self.modular.blocks[member.blocks] += body["residues"].reshape(-1, 2) % PRIME
+        schur, zero_pivots = self.modular.eliminate()
+        merged.update(residues=schur.ravel().astype(np.uint32), samples=self.samples, seed=self.seed)
+        merged["sums"] += zero_pivots
+
+    def spread_rank(self, reply: Body) -> list[Body]:
+        if not reply["sums"].any():
+            return [{} for _ in self.members]
+        on_kept = reply["residues"].reshape(-1, 2, self.samples)
+        vectors = self.modular.null_vectors(on_kept, self.keys, self.seed).astype(np.uint32)
+        return [{"residues": vectors[member.pairs].ravel()} for member in self.members]
+
+    def merge_largest(self, bodies: list[Body], merged: Body) -> None:
+        self.largest[:] = -np.inf
+        for member, body in zip(self.members, bodies, strict=True):
+            self.largest[member.pairs] = np.maximum(self.largest[member.pairs], body["vector"])
+        merged["vector"] = self.largest[self.kept]
+
+    def spread_largest(self, reply: Body) -> list[Body]:
+        self.largest[self.kept] = reply["vector"]
+        return [{"vector": self.largest[member.pairs]} for member in self.members]
+
+
+class Hub:
+    """Knows no method: it answers whatever operation its contributors send."""
+
+    def __init__(self) -> None:
+        self._junctions: dict[str, _Junction] = {}
+
+    def merge(self, kind: str, bodies: list[Body]) -> Body:
+        first = bodies[0]
+        merged: Body = {}
+        reductions: dict[str, Any] = {"sums": np.add.reduce, "maxima": np.maximum.reduce, "numbers": np.concatenate}
+        for name, reduce in reductions.items():
+            if name in first:
+                merged[name] = reduce([body[name] for body in bodies])
+        if "system" not in first:
+            return merged
+        merged["system"] = first["system"]
+        if kind == "pattern":
+            junction = self._junctions[first["system"]] = _Junction(bodies)
+            return merged | pattern_body(junction.pattern, junction.keys, junction.claims)
+        junction = self._junctions[first["system"]]
+        if kind == "solve":
+            junction.merge_solve(bodies, merged)
+        elif kind == "rank":
+            junction.merge_rank(bodies, merged)
+        elif kind == "largest":
+            junction.merge_largest(bodies, merged)
+        return merged
+
+    def spread(self, kind: str, system: str | None, reply: Body, contributors: int) -> list[Body]:
+        common = {name: reply[name] for name in ("sums", "maxima", "numbers") if name in reply}
+        if system is None or kind == "pattern":
+            return [common] * contributors
+        junction = self._junctions[system]
+        spread = {
+            "solve": junction.spread_solve,
+            "invert": junction.spread_invert,
+            "rank": junction.spread_rank,
+            "largest": junction.spread_largest,
+        }[kind]
+        return [common | body for body in spread(reply)]

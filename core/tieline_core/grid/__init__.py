@@ -1,0 +1,1 @@
+"""The grid as users describe it, and as nodes and terminals."""

@@ -1,0 +1,1 @@
+"""Sparse elimination on pairs of unknowns, stopping at an area's boundary."""

@@ -1,0 +1,1 @@
+"""Estimation methods, each written from the point of view of one area."""

@@ -1,0 +1,1 @@
+"""Messages, their codec and the sockets that carry them. Knows no power system."""

@@ -1,0 +1,1 @@
+"""Test systems, simulated measurements, studies and benchmarks."""
