@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,24 @@ Labels: TypeAlias = NDArray[Any]
 class Columns:
     """A table whose fields are arrays of one length."""
 
+    defaults: ClassVar[dict[str, Any]] = {}
+    """By column: the value where none is given. Its type is the column's."""
+
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """Build from some columns, as arrays or single values. With none, the table is empty."""
+        size = max((len(column) for column in given.values() if np.ndim(column)), default=0)
+        columns = {}
+        for name, default in cls.defaults.items():
+            column = np.asarray(given.pop(name, default), dtype=None if isinstance(default, str) else type(default))
+            columns[name] = column if column.ndim else np.full(size, column)
+        return cls(**columns, **given)
+
+    @classmethod
+    def of_rows(cls, rows: list[dict[str, Any]]) -> Self:
+        columns = {name: [row.get(name, default) for row in rows] for name, default in cls.defaults.items()}
+        return cls.of(**columns) if rows else cls.of()
+
     def columns(self) -> dict[str, NDArray[Any]]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
@@ -30,6 +48,8 @@ class Columns:
         return type(self)(**{name: column[rows] for name, column in self.columns().items()})
 
     def followed_by(self, other: Self) -> Self:
+        if not len(self) or not len(other):
+            return self if len(self) else other
         tail = other.columns()
         return type(self)(**{name: np.concatenate([head, tail[name]]) for name, head in self.columns().items()})
 
@@ -52,3 +72,22 @@ def spans(starts: Ints, counts: Ints) -> Ints:
 
 def wrap_angle(radians: Floats) -> Floats:
     return radians - 2 * np.pi * np.round(radians / (2 * np.pi))
+
+
+def positions(wanted: Ints, among: Ints) -> Ints:
+    """Where each wanted value stands among distinct ones, or -1."""
+    if not len(among):
+        return np.full(len(wanted), -1)
+    order = np.argsort(among, kind="stable")
+    found = order[np.minimum(np.searchsorted(among, wanted, sorter=order), len(among) - 1)]
+    return np.where(among[found] == wanted, found, -1)
+
+
+def sum_by(groups: Ints, values: Complexes, size: int) -> Complexes:
+    return np.bincount(groups, values.real, size) + 1j * np.bincount(groups, values.imag, size)
+
+
+def any_in_rows(flags: Bools, row_start: Ints) -> Bools:
+    """For each group of a packed array, whether it holds a true flag."""
+    seen = np.concatenate([[0], np.cumsum(flags)])
+    return seen[row_start[1:]] > seen[row_start[:-1]]

@@ -7,6 +7,7 @@ interpreted until its input is large or the time spent so nears the cost of load
 from __future__ import annotations
 
 import functools
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,18 +18,23 @@ import numpy as np
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
+
+def kernels_are_cached() -> bool:
+    """Whether the kernel that an estimate needs last has been compiled since its source changed."""
+    source = Path(__file__).parent / "linalg" / "cholesky.py"
+    pattern = f"__pycache__/cholesky._row_variances*py{sys.version_info.major}{sys.version_info.minor}.nbi"
+    return any(index.stat().st_mtime >= source.stat().st_mtime for index in source.parent.glob(pattern))
+
+
 _LARGE_ARRAY = 12_000
-_interpreter_seconds_left = 0.6
+# Compiling costs ten times as much as loading.
+_interpreter_seconds_left = 0.7 if kernels_are_cached() else 7.0
 
 
 def compile_from_now_on() -> None:
     """For a process that will run many scans."""
     global _interpreter_seconds_left
     _interpreter_seconds_left = 0.0
-
-
-def kernels_are_cached() -> bool:
-    return any((Path(__file__).parent / "linalg" / "__pycache__").glob("cholesky.*.nbi"))
 
 
 def kernel(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:

@@ -44,6 +44,11 @@ class EstimationError(TielineError):
 
     result: Any = None
 
+    def __init__(self, message: str, buses: Any = (), branches: Any = (), meters: Any = ()) -> None:
+        super().__init__(message)
+        self.culprits = {"buses": buses, "branches": branches, "meters": meters}
+        """Positions in the area's own tables."""
+
 
 class UnobservableError(EstimationError):
     """The readings fix the voltage of no bus."""

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, Ints
+from tieline_core.arrays import Bools, Floats, Ints, positions
 from tieline_core.errors import ClusterError
 from tieline_core.exchange.hub import Hub, pattern_body
 from tieline_core.exchange.interface import Gain, Layout, NullSpace, Solution, Structure, System, Totals, Variances
 from tieline_core.exchange.post import Body, Post
+from tieline_core.grid.part import Sharing
 from tieline_core.linalg.cholesky import Factor
 from tieline_core.linalg.modular import ModularFactor
 from tieline_core.linalg.pattern import Pattern
@@ -30,9 +31,16 @@ class Position:
 
 
 class EliminationExchange:
-    def __init__(self, post: Post, position: Position) -> None:
-        self.post, self.position = post, position
-        self._hub = Hub()
+    def __init__(self, post: Post, position: Position, sharing: Sharing) -> None:
+        self.post, self.position, self.sharing = post, position, sharing
+        self._hub = Hub(is_root=position.parent is None)
+
+    def claims(self, keys: Ints) -> Ints:
+        """By pair: -1 where borrowed, and the number of borrowers where owned. So a group of areas whose
+        claims add up to 0 has the pair to itself."""
+        pairs = positions(self.sharing.key, keys) if len(self.sharing) else self.sharing.key
+        signs = np.where(self.sharing.borrowed, -1, 1)
+        return np.bincount(pairs[pairs >= 0], signs[pairs >= 0], len(keys)).astype(np.int64)
 
     def enter(self, stage: str) -> None:
         self.post.stage = stage
@@ -73,20 +81,21 @@ class EliminationExchange:
             for child, body in zip(children, replies[-len(children) :], strict=True):
                 post.send(child, kind, body)
             reply = replies[0]
-        post.round += 1
+        post.end_round()
         return reply
 
 
 class EliminationSystem:
     def __init__(self, exchange: EliminationExchange, name: str, layout: Layout) -> None:
         self._exchange, self._name, self._layout = exchange, name, layout
-        self._boundary = np.flatnonzero(layout.claims)
+        self._claims = exchange.claims(layout.keys)
+        self._boundary = np.flatnonzero(self._claims)
         self._pattern = Pattern(len(layout.keys), layout.row_start, layout.row_pairs, self._boundary)
         self._factor = Factor(self._pattern)
         self._lost_pivots = 0
 
     async def announce(self) -> None:
-        await self._relay("pattern", pattern_body(self._pattern, self._layout.keys, self._layout.claims))
+        await self._relay("pattern", pattern_body(self._pattern, self._layout.keys, self._claims))
 
     async def solve(
         self, vector: Floats, gain: Gain | None = None, sums: Sequence[float] = (), maxima: Sequence[float] = ()

@@ -47,7 +47,7 @@ class _Member:
 class _Junction:
     """The hub's state for one system."""
 
-    def __init__(self, bodies: list[Body]) -> None:
+    def __init__(self, bodies: list[Body], is_root: bool) -> None:
         self.keys = np.unique(np.concatenate([body["keys"] for body in bodies]))
         self.claims = np.zeros(len(self.keys), dtype=np.int64)
         places = [np.searchsorted(self.keys, body["keys"]) for body in bodies]
@@ -57,9 +57,9 @@ class _Junction:
             edges.append(np.column_stack([pairs[body["rows"]], np.repeat(pairs, body["counts"])]))
         joined = np.concatenate(edges)
         joined = joined[joined[:, 0] != joined[:, 1]]
-        self.pattern = Pattern(
-            len(self.keys), np.arange(len(joined) + 1) * 2, joined.ravel(), np.flatnonzero(self.claims)
-        )
+        # Claims that are still open at the root are those of an area that is away.
+        kept = np.flatnonzero(self.claims * (not is_root))
+        self.pattern = Pattern(len(self.keys), np.arange(len(joined) + 1) * 2, joined.ravel(), kept)
         self.kept = self.pattern.order[self.pattern.eliminated :]
         self.members = [
             _Member(pairs, *self.pattern.locate(edge[:, 0], edge[:, 1]), np.zeros((len(edge), 4)))
@@ -123,7 +123,8 @@ class _Junction:
 class Hub:
     """Knows no method: it answers whatever operation its contributors send."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_root: bool) -> None:
+        self._is_root = is_root
         self._junctions: dict[str, _Junction] = {}
 
     def merge(self, kind: str, bodies: list[Body]) -> Body:
@@ -137,7 +138,7 @@ class Hub:
             return merged
         merged["system"] = first["system"]
         if kind == "pattern":
-            junction = self._junctions[first["system"]] = _Junction(bodies)
+            junction = self._junctions[first["system"]] = _Junction(bodies, self._is_root)
             return merged | pattern_body(junction.pattern, junction.keys, junction.claims)
         junction = self._junctions[first["system"]]
         if kind == "solve":

@@ -19,9 +19,6 @@ class Layout:
 
     keys: Ints
     """A pair's name, the same in every area."""
-    claims: Ints
-    """0 for an interior pair. For a boundary pair: -1 in each area that borrows it, and their number in the
-    area that owns it. So a group of areas whose claims add up to 0 has the pair to itself."""
     row_start: Ints
     row_pairs: Ints
 
@@ -55,6 +52,8 @@ class Solution(Totals):
 class Variances:
     of_pairs: Floats
     of_rows: Floats
+    exact: bool = True
+    """If not, these are lower bounds."""
 
 
 @dataclass(frozen=True)

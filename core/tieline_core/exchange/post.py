@@ -10,7 +10,7 @@ Body: TypeAlias = dict[str, Any]
 _Returned = TypeVar("_Returned")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Letter:
     sender: str
     recipient: str
@@ -18,6 +18,9 @@ class Letter:
     round: int
     kind: str
     body: Body
+    stage: str = ""
+    size: int = 0
+    """Its bytes on the wire, once it has been there."""
 
 
 class _Suspension:
@@ -35,15 +38,22 @@ class Post:
     stage: str = ""
     """What the method is doing, for the traffic figures."""
     awaited: str = ""
+    rounds_by_stage: dict[str, int] = field(default_factory=dict)
     outbox: list[Letter] = field(default_factory=list)
+    taken: list[Letter] = field(default_factory=list)
+    """Those read since the driver last counted them."""
     _inbox: dict[tuple[str, int, int], Letter] = field(default_factory=dict)
 
     def begin_scan(self, scan: int) -> None:
-        self.scan, self.round = scan, 0
+        self.scan, self.round, self.rounds_by_stage = scan, 0, {}
         self._inbox = {key: letter for key, letter in self._inbox.items() if letter.scan >= scan}
 
+    def end_round(self) -> None:
+        self.round += 1
+        self.rounds_by_stage[self.stage] = self.rounds_by_stage.get(self.stage, 0) + 1
+
     def send(self, recipient: str, kind: str, body: Body) -> None:
-        self.outbox.append(Letter(self.name, recipient, self.scan, self.round, kind, body))
+        self.outbox.append(Letter(self.name, recipient, self.scan, self.round, kind, body, self.stage))
 
     def deliver(self, letter: Letter) -> bool:
         """Take a letter in, unless it is stale or a repeat."""
@@ -59,7 +69,11 @@ class Post:
             self.awaited = sender
             await _Suspension()
         self.awaited = ""
-        return self._inbox.pop(key)
+        letter = self._inbox.pop(key)
+        if letter.size:
+            letter.stage = self.stage
+            self.taken.append(letter)
+        return letter
 
 
 class Task(Generic[_Returned]):

@@ -1,0 +1,43 @@
+"""Carries a party's letters over its sockets, and counts them."""
+
+from __future__ import annotations
+
+from tieline_core.exchange.post import Letter, Post
+from tieline_core.running.party import Tally
+from tieline_protocol.messages import Message, ProtocolError, require_finite
+from tieline_protocol.switchboard import Switchboard, log
+
+
+class Courier:
+    def __init__(self, switchboard: Switchboard, post: Post, counts_all: bool = False) -> None:
+        """A link is counted at its caller's socket, unless this party `counts_all` of its own."""
+        self.switchboard, self.post, self._counts_all = switchboard, post, counts_all
+        self.tally = Tally()
+
+    def flush(self) -> None:
+        """Send the outbox. A letter to a caller that has not yet spoken waits there."""
+        post, waiting = self.post, []
+        for letter in post.outbox:
+            if not self.switchboard.reaches(letter.recipient):
+                waiting += [letter] if letter.scan == post.scan else []
+                continue
+            message = Message(letter.sender, letter.scan, letter.round, letter.kind, letter.body)
+            self._count(post.name, letter.recipient, letter.stage, self.switchboard.send(letter.recipient, message))
+        post.outbox[:] = waiting
+        for letter in post.taken:
+            self._count(letter.sender, post.name, letter.stage, letter.size)
+        post.taken.clear()
+
+    def deliver(self, message: Message, size: int) -> None:
+        try:
+            require_finite(message.body)
+            letter = Letter(message.sender, self.post.name, *message[1:], size=size)
+            if not self.post.deliver(letter):
+                raise ProtocolError(f"it is stale or replayed (scan {message.scan}, round {message.round})")
+        except ProtocolError as error:
+            log.warning("refused", extra={"peer": message.sender, "cause": str(error)})
+
+    def _count(self, sender: str, recipient: str, stage: str, size: int) -> None:
+        dialled = self.switchboard.dialled
+        if size and (self._counts_all or sender in dialled or recipient in dialled):
+            self.tally.count(sender, recipient, stage, size)

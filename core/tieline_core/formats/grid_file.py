@@ -1,0 +1,30 @@
+"""Reading a grid in whichever format its file has."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from tieline_core.errors import FileError
+from tieline_core.formats.text import decode, read_bytes
+from tieline_core.grid.tables import Grid
+
+
+def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
+    text = decode(read_bytes(path), path, encoding)
+    if text.lstrip()[:1] in "{[":
+        return _read_json(text, path)
+    if path.suffix.lower() == ".m" or re.search(r"^\s*(function\b|mpc\.)", text[:100_000], re.MULTILINE):
+        from tieline_core.formats.matpower import read_matpower
+
+        return read_matpower(text, path)
+    raise FileError(path, [("", "it is neither a MATPOWER case nor a Tieline JSON grid")])
+
+
+def _read_json(text: str, path: Path) -> Grid:
+    from tieline_core.formats import grid_json
+
+    document = grid_json.parse_json(text, path)
+    if isinstance(document, dict) and (document.get("format") == grid_json.FORMAT or "buses" in document):
+        return grid_json.grid_from_json(document, path)
+    raise FileError(path, [("", f'this JSON is no grid: Tieline\'s own starts with "format": "{grid_json.FORMAT}"')])

@@ -1,0 +1,243 @@
+"""The grid as users describe it. Powers are in MW and Mvar, impedances in per unit of `base_mva`.
+
+A row of `Buses` is one node: a bus, one phase of a bus, or a DC bus. Tables refer to it by its position.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, Labels
+from tieline_core.grid.labels import Lookup
+
+PHASES = ("", "a", "b", "c", "dc")
+BALANCED, DC = 0, 4
+PHASE_ANGLES = np.radians([0.0, 0.0, -120.0, 120.0, 0.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Buses(Columns):
+    id: Labels
+    phase: Ints
+    base_kv: Floats
+    """Line to line; pole to pole for DC. 0 where unknown."""
+    area: Labels
+    in_service: Bools
+    reference: Bools
+    vm_pu: Floats
+    va_degree: Floats
+    """Stored voltages start the power flow. The estimator gets only a reference bus's angle."""
+    shunt: Complexes
+    """The admittance to ground."""
+
+    defaults: ClassVar[dict[str, Any]] = {
+        "id": "", "phase": BALANCED, "base_kv": 0.0, "area": "", "in_service": True, "reference": False,
+        "vm_pu": 1.0, "va_degree": 0.0, "shunt": 0j,
+    }  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(Columns):
+    """An ideal transformer at the from end, then a pi section. One row for each phase."""
+
+    id: Labels
+    from_bus: Ints
+    to_bus: Ints
+    impedance: Complexes
+    from_shunt: Complexes
+    to_shunt: Complexes
+    ratio: Floats
+    shift_degree: Floats
+    in_service: Bools
+    from_closed: Bools
+    to_closed: Bools
+
+    defaults: ClassVar[dict[str, Any]] = {
+        "id": "", "from_bus": 0, "to_bus": 0, "impedance": 0j, "from_shunt": 0j, "to_shunt": 0j, "ratio": 1.0,
+        "shift_degree": 0.0, "in_service": True, "from_closed": True, "to_closed": True,
+    }  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Admittances(Columns):
+    """Entries of elements that no pi section describes, such as lines with mutual impedances.
+
+    `value` times the voltage of `other` flows from `bus` into `branch`. A branch that has entries here takes
+    its currents from them alone. With `branch` -1 the entry is a shunt between phases.
+    """
+
+    branch: Ints
+    bus: Ints
+    other: Ints
+    value: Complexes
+
+    defaults: ClassVar[dict[str, Any]] = {"branch": -1, "bus": 0, "other": 0, "value": 0j}
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(Columns):
+    bus: Ints
+    p_mw: Floats
+    q_mvar: Floats
+    in_service: Bools
+
+    defaults: ClassVar[dict[str, Any]] = {"bus": 0, "p_mw": 0.0, "q_mvar": 0.0, "in_service": True}
+
+
+@dataclass(frozen=True, eq=False)
+class Generators(Loads):
+    vm_pu: Floats
+    """The voltage that it holds, or NaN where `q_mvar` is fixed."""
+
+    defaults: ClassVar[dict[str, Any]] = Loads.defaults | {"vm_pu": np.nan}
+
+
+@dataclass(frozen=True, eq=False)
+class Converters(Columns):
+    """Voltage-source converters: from the AC bus a transformer, a filter, a phase reactor and the valves."""
+
+    id: Labels
+    bus: Ints
+    dc_bus: Ints
+    in_service: Bools
+    transformer: Complexes
+    ratio: Floats
+    filter_b_pu: Floats
+    reactor: Complexes
+    loss_constant_pu: Floats
+    loss_linear_pu: Floats
+    loss_rectifier_pu: Floats
+    loss_inverter_pu: Floats
+    """The last two multiply the square of the valves' AC current."""
+    dc_control: Labels
+    """power, voltage or droop."""
+    ac_control: Labels
+    """reactive or voltage."""
+    p_mw: Floats
+    q_mvar: Floats
+    """Drawn from the AC bus."""
+    vm_pu: Floats
+    vm_dc_pu: Floats
+    p_dc_mw: Floats
+    """Drawn from the DC bus when it is at `vm_dc_pu`, under droop."""
+    droop_pu_per_mw: Floats
+
+    defaults: ClassVar[dict[str, Any]] = {
+        "id": "", "bus": 0, "dc_bus": 0, "in_service": True, "transformer": 0j, "ratio": 1.0, "filter_b_pu": 0.0,
+        "reactor": 0j, "loss_constant_pu": 0.0, "loss_linear_pu": 0.0, "loss_rectifier_pu": 0.0,
+        "loss_inverter_pu": 0.0, "dc_control": "power", "ac_control": "reactive", "p_mw": 0.0, "q_mvar": 0.0,
+        "vm_pu": 1.0, "vm_dc_pu": 1.0, "p_dc_mw": 0.0, "droop_pu_per_mw": 0.0,
+    }  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Links(Columns):
+    """Two-terminal line-commutated (LCC) links."""
+
+    id: Labels
+    rectifier_bus: Ints
+    inverter_bus: Ints
+    in_service: Bools
+    base_kv: Floats
+    r_pu: Floats
+    rectifier_x_pu: Floats
+    inverter_x_pu: Floats
+    rectifier_control: Labels
+    """current or power."""
+    rectifier_order_pu: Floats
+    inverter_control: Labels
+    """angle or voltage."""
+    inverter_order: Floats
+    """The extinction angle in degrees, or the DC voltage in per unit."""
+    rectifier_tap: Floats
+    inverter_tap: Floats
+
+    defaults: ClassVar[dict[str, Any]] = {
+        "id": "", "rectifier_bus": 0, "inverter_bus": 0, "in_service": True, "base_kv": 0.0, "r_pu": 0.0,
+        "rectifier_x_pu": 0.0, "inverter_x_pu": 0.0, "rectifier_control": "current", "rectifier_order_pu": 0.0,
+        "inverter_control": "angle", "inverter_order": 0.0, "rectifier_tap": 1.0, "inverter_tap": 1.0,
+    }  # fmt: skip
+
+
+BUS_COLUMNS = {
+    "branches": ("from_bus", "to_bus"),
+    "admittances": ("bus", "other"),
+    "loads": ("bus",),
+    "generators": ("bus",),
+    "converters": ("bus", "dc_bus"),
+    "links": ("rectifier_bus", "inverter_bus"),
+}
+"""By table, the columns that hold positions of buses."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    name: str
+    base_mva: float
+    buses: Buses
+    branches: Branches = field(default_factory=Branches.of)
+    loads: Loads = field(default_factory=Loads.of)
+    generators: Generators = field(default_factory=Generators.of)
+    admittances: Admittances = field(default_factory=Admittances.of)
+    converters: Converters = field(default_factory=Converters.of)
+    links: Links = field(default_factory=Links.of)
+    credit: str = ""
+    readings: Any = None
+    """The measurements that the grid's file holds, if any."""
+
+    def __repr__(self) -> str:
+        return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.branches)} branches>"
+
+    @cached_property
+    def has_phases(self) -> bool:
+        return bool(((self.buses.phase != BALANCED) & (self.buses.phase != DC)).any())
+
+    @cached_property
+    def has_dc(self) -> bool:
+        return bool((self.buses.phase == DC).any() or len(self.links))
+
+    @cached_property
+    def branch_phase(self) -> Ints:
+        return self.buses.phase[self.branches.from_bus]
+
+    @cached_property
+    def mva_per_unit(self) -> Floats:
+        """By bus. A phase has a third of the base power, so that per unit impedances are the usual ones."""
+        phase = self.buses.phase
+        return np.where((phase == BALANCED) | (phase == DC), self.base_mva, self.base_mva / 3)
+
+    @cached_property
+    def kv_per_unit(self) -> Floats:
+        """By bus; NaN without a base voltage. A phase's voltage is to ground."""
+        phase, base_kv = self.buses.phase, np.where(self.buses.base_kv > 0, self.buses.base_kv, np.nan)
+        return np.where((phase == BALANCED) | (phase == DC), base_kv, base_kv / np.sqrt(3))
+
+    @cached_property
+    def ka_per_unit(self) -> Floats:
+        return self.mva_per_unit / self.kv_per_unit / np.where(self.buses.phase == BALANCED, np.sqrt(3), 1.0)
+
+    @cached_property
+    def lookups(self) -> dict[str, Lookup]:
+        """By table: from an id and a phase to a row."""
+        return {
+            "buses": Lookup(self.buses.id, self.buses.phase),
+            "branches": Lookup(self.branches.id, self.branch_phase),
+            "converters": Lookup(self.converters.id, np.zeros(len(self.converters), dtype=int)),
+            "links": Lookup(self.links.id, np.zeros(len(self.links), dtype=int)),
+        }
+
+    def bus_names(self, buses: Ints) -> list[str]:
+        """For messages: 7, 7.a or DC 7."""
+        named = zip(self.buses.id[buses].tolist(), self.buses.phase[buses].tolist(), strict=True)
+        return [f"DC {bus}" if phase == DC else f"{bus}.{PHASES[phase]}".rstrip(".") for bus, phase in named]
+
+    def scheduled_power(self) -> Complexes:
+        """Generation minus load at each bus, in per unit."""
+        power = np.zeros(len(self.buses), dtype=complex)
+        for table, sign in ((self.generators, 1), (self.loads, -1)):
+            np.add.at(power, table.bus, sign * table.in_service * (table.p_mw + 1j * table.q_mvar))
+        return power / self.mva_per_unit

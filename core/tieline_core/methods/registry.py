@@ -1,0 +1,25 @@
+"""From a method's name to its class. Each is imported only when asked for."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Protocol
+
+from tieline_core.arrays import Floats
+from tieline_core.exchange.interface import Exchange
+from tieline_core.grid.part import Part
+from tieline_core.methods.options import Options
+from tieline_core.methods.outcome import Outcome
+from tieline_core.readings.types import Meters
+
+
+class Method(Protocol):
+    last_angles: Floats
+
+    async def estimate(self, values: Floats, sigmas: Floats, time: float | None = None) -> Outcome: ...
+
+
+def make_method(part: Part, meters: Meters, exchange: Exchange, options: Options) -> Method:
+    words = options.method.split("-")
+    module = importlib.import_module(f"tieline_core.methods.{'_'.join(words)}")
+    return getattr(module, "".join(word.title() for word in words))(part, meters, exchange, options)

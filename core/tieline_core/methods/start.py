@@ -1,0 +1,76 @@
+"""A first state from the readings alone, by a linear estimate that knows ratios and phase shifts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tieline_core.arrays import Floats, Ints, sum_by, wrap_angle
+from tieline_core.exchange.interface import Exchange, System
+from tieline_core.grid.tables import PHASE_ANGLES
+from tieline_core.methods.descent import Descent
+from tieline_core.methods.observability import Survey
+from tieline_core.methods.problem import Problem, Weighting
+from tieline_core.model import terminals
+
+_NONE = np.empty(0, dtype=np.int64)
+
+
+async def linear_start(
+    problem: Problem, system: System, exchange: Exchange, survey: Survey, targets: Floats, weighting: Weighting,
+    damping: Floats,
+) -> Floats:  # fmt: skip
+    """Each branch is linearised at no load. Currents must be aimed along their readings."""
+    network, equations = problem.network, problem.equations
+    nodes, admittance = network.node_count, 1 / network.part.typical_impedance
+    state, weights, targets, damping = (network.flat_state(), weighting.in_gain(), targets.copy(), damping.copy())
+    currents = np.append(problem.ammeters, problem.current_angles)
+    weights[currents] *= equations.axis[currents] != 0
+    about = state.copy()
+    has_angles = survey.angle_readings.any()
+    if has_angles:
+        # Readings wrap at 180° and a grid's angles need not, so here they count for little.
+        rows = np.flatnonzero((equations.quantity == terminals.ANGLE) & survey.rows)
+        at = equations.node[rows]
+        centre = await _mean_turn(problem, exchange, rows, targets[rows] - _nominal(problem)[at])
+        state[:nodes, 0] = about[:nodes, 0] = _nominal(problem) + centre
+        about[at, 0] = targets[rows] = state[at, 0] + wrap_angle(targets[rows] - state[at, 0])
+        weights[rows] = np.minimum(weights[rows], 1e-6 * survey.usual_weight * admittance**2)
+        weights[currents] *= np.where(np.isin(equations.node[currents], at), 1.0, 1e-4)
+        unanchored = (survey.angle_readings[:, 1] > 0)[network.part.nodes.island]
+        damping[:nodes, 0] += 1e-10 * survey.usual_weight * admittance**2 * unanchored
+    state[survey.pins, 0] = survey.pin_angles
+    state[:nodes, 1] = 0.0
+
+    linear = equations.linearised(about, equations.entries.rest)
+    inputs = [group.start_inputs() for group in linear.devices]
+    for group, about_devices in zip(linear.devices, inputs, strict=True):
+        about_devices[group.is_magnitude] = 0.0
+    linear.linearise_devices(inputs)
+    descent = Descent(system, linear, state, nodes, polar=False)
+    descent.restrict(survey.free, damping)
+    descent.reweigh(Weighting(weights, _NONE, np.empty(0), np.empty(0)))
+    descent.measure(targets)
+    await descent.advance()
+    state = descent.state
+    state[:nodes, 1] = np.exp(np.clip(state[:nodes, 1], -0.5, 0.4))
+
+    if has_angles:
+        rows = problem.angle_rows[survey.rows[problem.angle_rows]]
+        has_voltage_angle = (survey.angle_readings[:, 0] > 0)[network.part.nodes.island[equations.node[rows]]]
+        rows = rows[(equations.quantity[rows] == terminals.ANGLE) | ~has_voltage_angle]
+        aimed, equations.axis = equations.axis, np.zeros_like(equations.axis)
+        turn = await _mean_turn(problem, exchange, rows, (targets - equations.values(state))[rows])
+        equations.axis = aimed
+        state[:nodes, 0] += turn * (survey.frames[:nodes] == 0) * survey.free[:nodes, 0]
+    return state
+
+
+def _nominal(problem: Problem) -> Floats:
+    return PHASE_ANGLES[problem.network.part.grid.buses.phase]
+
+
+async def _mean_turn(problem: Problem, exchange: Exchange, rows: Ints, angles: Floats) -> Floats:
+    """By node: the circular mean of some rows' angles over its AC island."""
+    part = problem.network.part
+    turns = sum_by(part.nodes.island[problem.equations.node[rows]], np.exp(1j * angles), part.island_count)
+    return np.angle((await exchange.total(turns.view(float))).sums.view(complex))[part.nodes.island]

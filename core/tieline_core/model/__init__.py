@@ -1,0 +1,1 @@
+"""The network as nodes and terminals, and the equations of its meters."""

@@ -1,0 +1,1 @@
+"""From the areas' outcomes to tables and files."""

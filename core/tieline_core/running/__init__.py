@@ -1,0 +1,1 @@
+"""Running a method as one party among several, with no I/O."""

@@ -1,0 +1,91 @@
+"""An area or the coordinator: a method, its exchange and its post. A driver moves the letters."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tieline_core import errors
+from tieline_core.arrays import Floats
+from tieline_core.exchange.elimination import EliminationExchange, Position
+from tieline_core.exchange.post import Post, Task
+from tieline_core.grid.part import Part, Sharing
+from tieline_core.methods.options import Options
+from tieline_core.methods.outcome import Outcome
+from tieline_core.methods.registry import Method, make_method
+from tieline_core.readings.types import Meters
+
+
+@dataclass
+class Failure:
+    """An EstimationError as data."""
+
+    kind: str
+    message: str
+    culprits: dict[str, Any]
+
+    def error(self, message: str) -> errors.EstimationError:
+        return getattr(errors, self.kind)(message)
+
+
+@dataclass
+class Report:
+    """A party's answer to one scan."""
+
+    outcome: Outcome | None = None
+    failure: Failure | None = None
+    rounds: dict[str, int] = field(default_factory=dict)
+    """By stage."""
+    traffic: list[list[Any]] = field(default_factory=list)
+    """Rows of sender, recipient, stage, messages and bytes, for the links that this party counts."""
+    busy_seconds: float = 0.0
+
+
+class Party:
+    """Without a part, it is a coordinator that only joins the others' equivalents."""
+
+    def __init__(self, name: str, part: Part | None, position: Position, options: Options) -> None:
+        self.name, self.part, self.options = name, part, options
+        self.post = Post(name)
+        self.exchange = EliminationExchange(self.post, position, part.sharing if part else Sharing.of())
+        self.method: Method | None = None
+
+    def assign(self, meters: Meters) -> None:
+        """Every party must be given its meters anew whenever one is."""
+        if self.part is not None:
+            self.method = make_method(self.part, meters, self.exchange, self.options)
+
+    def begin(self, scan: int, values: Floats, sigmas: Floats, time: float | None) -> Task[Report]:
+        self.post.begin_scan(scan)
+        return Task(self._estimate(values, sigmas, time))
+
+    async def _estimate(self, values: Floats, sigmas: Floats, time: float | None) -> Report:
+        report = Report()
+        try:
+            if self.method is None:
+                await self.exchange.serve()
+            else:
+                report.outcome = await self.method.estimate(values, sigmas, time)
+        except errors.EstimationError as error:
+            culprits = {table: np.asarray(rows, dtype=np.int64) for table, rows in error.culprits.items()}
+            report.failure = Failure(type(error).__name__, str(error), culprits)
+        report.rounds = self.post.rounds_by_stage
+        return report
+
+
+class Tally:
+    """Messages and bytes by link, direction and stage."""
+
+    def __init__(self) -> None:
+        self._messages: Counter[tuple[str, str, str]] = Counter()
+        self._bytes: Counter[tuple[str, str, str]] = Counter()
+
+    def count(self, sender: str, recipient: str, stage: str, size: int) -> None:
+        self._messages[sender, recipient, stage] += 1
+        self._bytes[sender, recipient, stage] += size
+
+    def rows(self) -> list[list[Any]]:
+        return [[*key, count, self._bytes[key]] for key, count in self._messages.items()]

@@ -1,0 +1,76 @@
+"""All the parties of a run, as whoever feeds them sees them. Here they share one process."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from tieline_core.arrays import Floats
+from tieline_core.errors import ClusterError
+from tieline_core.exchange.post import Letter
+from tieline_core.exchange.wiring import wire
+from tieline_core.grid.part import Part
+from tieline_core.methods.options import Options
+from tieline_core.readings.types import Meters
+from tieline_core.running.party import Party, Report
+
+
+class Feed(NamedTuple):
+    """One party's readings, in per unit."""
+
+    values: Floats
+    sigmas: Floats
+
+
+class Team(Protocol):
+    """Lists are in the order of the parts."""
+
+    pids: dict[str, int]
+
+    def assign(self, meters: list[Meters]) -> None: ...
+
+    def estimate(self, feeds: list[Feed], time: float | None) -> list[Report]: ...
+
+    def close(self) -> None: ...
+
+
+class InProcessTeam:
+    """With one area this is the centralised estimator. `courier` may watch, reorder or repeat the letters."""
+
+    def __init__(
+        self, parts: list[Part], options: Options, courier: Callable[[list[Letter]], list[Letter]] = list
+    ) -> None:
+        positions = wire(parts, options.coupling).positions
+        held: dict[str, Part | None] = {part.name: part for part in parts}
+        held |= {name: None for name in positions if name not in held}
+        self.parties = {name: Party(name, part, positions[name], options) for name, part in held.items()}
+        self.pids = dict.fromkeys(self.parties, os.getpid())
+        self._courier, self._scan = courier, 0
+
+    def assign(self, meters: list[Meters]) -> None:
+        for party, own in zip(self.parties.values(), meters, strict=False):
+            party.assign(own)
+
+    def estimate(self, feeds: list[Feed], time: float | None) -> list[Report]:
+        self._scan += 1
+        nothing = [Feed(np.empty(0), np.empty(0))] * (len(self.parties) - len(feeds))
+        pairs = zip(self.parties.values(), feeds + nothing, strict=True)
+        tasks = [party.begin(self._scan, *feed, time) for party, feed in pairs]
+        while not all([task.advance() for task in tasks][: len(feeds)]):
+            letters = [letter for party in self.parties.values() for letter in party.post.outbox]
+            if not letters:
+                waiting = {name: party.post.awaited for name, party in self.parties.items()}
+                raise ClusterError(f"the parties wait for one another: {waiting}")
+            for party in self.parties.values():
+                party.post.outbox.clear()
+            for letter in self._courier(letters):
+                self.parties[letter.recipient].post.deliver(letter)
+        for task in tasks[len(feeds) :]:
+            task.abandon()
+        return [task.result for task in tasks[: len(feeds)]]
+
+    def close(self) -> None:
+        self.parties.clear()

@@ -1,0 +1,55 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import io
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from tieline import __version__
+from tieline.commands import estimating, preparing
+from tieline.commands.common import complain, say
+from tieline_core.errors import TielineError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (estimating.demo, estimating.estimate, preparing.simulate, preparing.convert):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def tieline(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Distributed state estimation for AC and AC/DC power grids.
+
+    Exit status: 0 done, 1 failed, 2 bad input or usage, 3 done in part.
+    """
+    if version:
+        say(f"tieline {__version__}")
+
+
+def _interrupt(number: int, _: object) -> None:
+    raise TielineError(f"stopped by {signal.Signals(number).name}; every area's process has been ended")
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    try:
+        app()
+    except TielineError as error:
+        complain(f"error: {error}")
+        sys.exit(error.exit_status)
+    except OSError as error:
+        complain(f"error: {error}")
+        sys.exit(2 if error.filename else 1)
+    except Exception as error:
+        if os.environ.get("TIELINE_TRACEBACK"):
+            raise
+        complain(f"error: a fault in Tieline itself ({error!r}). Set TIELINE_TRACEBACK=1 to see where")
+        sys.exit(1)
