@@ -11,12 +11,12 @@ from typing import Annotated
 import typer
 
 from tieline import __version__
-from tieline.commands import estimating, preparing
+from tieline.commands import estimating, measuring, preparing
 from tieline.commands.common import complain, say
 from tieline_core.errors import TielineError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (estimating.demo, estimating.estimate, preparing.simulate, preparing.convert):
+for command in (estimating.demo, estimating.estimate, preparing.simulate, preparing.convert, measuring.bench):
     app.command()(command)
 
 

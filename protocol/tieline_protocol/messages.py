@@ -33,7 +33,7 @@ _SCHEMA = TypeAdapter(Message, config=ConfigDict(strict=True))
 
 
 def encode(message: Message) -> bytes:
-    return msgpack.packb((VERSION, *message), default=_pack)
+    return msgpack.packb((VERSION, *message), default=_pack, buf_size=4096)
 
 
 def decode(data: bytes | memoryview) -> Message:
@@ -69,7 +69,7 @@ def _pack(value: Any) -> Any:
         raise TypeError(f"cannot send {type(value).__name__}")
     if value.dtype.kind == "U":
         return value.tolist()
-    wire_type = value.dtype.newbyteorder("<")
+    wire_type = value.dtype if value.dtype in _CODES else value.dtype.newbyteorder("<")
     return msgpack.ExtType(_CODES[wire_type], value.astype(wire_type, copy=False).tobytes())
 
 

@@ -12,7 +12,8 @@ from tieline_protocol.admission import Admission
 from tieline_protocol.messages import Message, ProtocolError, decode, encode
 
 LARGEST_MESSAGE = 256 * 2**20
-_MOST_AT_ONCE = 200
+# Plain integers: combining pyzmq's enums costs as much as a small send.
+_AT_ONCE, _AT_ONCE_WITH_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 log = logging.getLogger("tieline")
 log.addHandler(logging.NullHandler())
 
@@ -66,10 +67,10 @@ class Switchboard:
         data = encode(message)
         try:
             if peer in self.dialled:
-                self.dialled[peer].send(data, zmq.DONTWAIT, copy=False)
+                self.dialled[peer].send(data, _AT_ONCE)
             elif self._router is not None and peer in self._routes:
-                self._router.send(self._routes[peer], zmq.DONTWAIT | zmq.SNDMORE)
-                self._router.send(data, zmq.DONTWAIT, copy=False)
+                self._router.send(self._routes[peer], _AT_ONCE_WITH_MORE)
+                self._router.send(data, _AT_ONCE)
             else:
                 return 0
         except zmq.ZMQError as error:
@@ -79,32 +80,28 @@ class Switchboard:
         return wire_size(len(data))
 
     def receive(self, seconds: float) -> list[tuple[Message, int]]:
-        """What arrives within the time, each with its bytes. What is unsound is logged and dropped."""
+        """The next message on each socket, with its bytes. What is unsound is logged and dropped."""
         received = []
         for socket, _ in self._poller.poll(max(round(seconds * 1000), 0)):
-            for _ in range(_MOST_AT_ONCE):
-                try:
-                    frames = [socket.recv(zmq.DONTWAIT, copy=False)]
-                except zmq.Again:
-                    break
-                while frames[-1].more:
-                    frames.append(socket.recv(copy=False))
-                if socket is self._router:
-                    route, peer = frames.pop(0).bytes, str(frames[0].get("User-Id"))
-                else:
-                    route, peer = (b"", next(name for name, dialled in self.dialled.items() if dialled is socket))
-                try:
-                    message = decode(frames[0].buffer)
-                    if len(frames) > 1:
-                        raise ProtocolError("it has more than one frame")
-                    if message.sender != peer:
-                        raise ProtocolError(f"it claims to be from {message.sender}")
-                except ProtocolError as error:
-                    log.warning("refused", extra={"peer": peer, "cause": str(error)})
-                    continue
-                if route:
-                    self._routes[peer] = route
-                received.append((message, wire_size(len(frames[0]))))
+            frames = [socket.recv(copy=False)]
+            while frames[-1].more:
+                frames.append(socket.recv(copy=False))
+            if socket is self._router:
+                route, peer = frames.pop(0).bytes, str(frames[0].get("User-Id"))
+            else:
+                route, peer = b"", next(name for name, dialled in self.dialled.items() if dialled is socket)
+            try:
+                message = decode(frames[0].buffer)
+                if len(frames) > 1:
+                    raise ProtocolError("it has more than one frame")
+                if message.sender != peer:
+                    raise ProtocolError(f"it claims to be from {message.sender}")
+            except ProtocolError as error:
+                log.warning("refused", extra={"peer": peer, "cause": str(error)})
+                continue
+            if route:
+                self._routes[peer] = route
+            received.append((message, wire_size(len(frames[0]))))
         return received
 
     def close(self, linger_seconds: float = 0.0) -> None:

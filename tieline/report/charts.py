@@ -91,3 +91,19 @@ def _curve(curve: Curve, colour: str, x: _Axis, y: _Axis) -> str:
     if not curve.joined or len(points) <= 60:
         drawn += dots(points[known], colour, 5 if len(points) <= 300 else 2.2)
     return drawn
+
+
+def standalone(plot: Plot) -> str:
+    """An SVG file, with its title and legend inside."""
+    drawn = chart(plot).partition("</svg>")[0].partition(">")[2]
+    keys = "".join(
+        f'<text x="{_LEFT + 215 * (at % 4)}" y="{_HEIGHT + 44 + 16 * (at // 4)}" fill="{COLOURS[at % len(COLOURS)]}">'
+        f"■ {escape(curve.name)}</text>"
+        for at, curve in enumerate(plot.curves)
+    )
+    height = _HEIGHT + 54 + 4 * len(plot.curves)
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {height}" font-family="sans-serif" '
+        f'font-size="12"><rect width="100%" height="100%" fill="#fff"/><text x="{_LEFT}" y="18" font-size="15">'
+        f'{escape(plot.title)}</text><g transform="translate(0 24)">{drawn}</g>{keys}</svg>\n'
+    )

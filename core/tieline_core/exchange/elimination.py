@@ -30,6 +30,9 @@ class Position:
     children: tuple[str, ...] = ()
 
 
+_ALONE = Position()
+
+
 class EliminationExchange:
     def __init__(self, post: Post, position: Position, sharing: Sharing) -> None:
         self.post, self.position, self.sharing = post, position, sharing
@@ -104,8 +107,11 @@ class EliminationSystem:
         if gain is not None:
             self._factor.assemble(gain.jacobian, gain.weights, gain.diagonal)
             body["matrix"] = self._factor.eliminate().ravel()
-            self._lost_pivots = np.count_nonzero(self._factor.lost_pivots)
+            self._lost_pivots = int(np.count_nonzero(self._factor.lost_pivots))
         reduced, energy = self._factor.reduce(vector)
+        if self._exchange.position == _ALONE:
+            values = self._factor.expand(reduced)
+            return Solution(np.array(sums, float), np.array(maxima, float), values, energy, self._lost_pivots > 0)
         body["vector"] = reduced.ravel()
         body["sums"] = np.array([energy, self._lost_pivots, *sums], float)
         body["maxima"] = np.array(maxima, float)

@@ -50,7 +50,7 @@ class _Junction:
     def __init__(self, bodies: list[Body], is_root: bool) -> None:
         self.keys = np.unique(np.concatenate([body["keys"] for body in bodies]))
         self.claims = np.zeros(len(self.keys), dtype=np.int64)
-        places = [np.searchsorted(self.keys, body["keys"]) for body in bodies]
+        places: list[Ints] = [np.asarray(np.searchsorted(self.keys, body["keys"])) for body in bodies]
         edges = []
         for body, pairs in zip(bodies, places, strict=True):
             self.claims[pairs] += body["claims"]
@@ -68,22 +68,24 @@ class _Junction:
         self.factor = Factor(self.pattern)
         self.modular = ModularFactor(self.pattern)
         self.largest = np.zeros(len(self.keys))
-        self.samples = self.seed = 0
+        self.samples = self.seed = self._lost_pivots = 0
+        self._halves = (2 * np.concatenate(places)[:, None] + np.arange(2)).ravel()
 
     def merge_solve(self, bodies: list[Body], merged: Body) -> None:
-        vector = np.zeros((len(self.keys), 2))
-        for member, body in zip(self.members, bodies, strict=True):
-            vector[member.pairs] += body["vector"].reshape(-1, 2)
-            if "matrix" in body:
+        given = np.concatenate([body["vector"] for body in bodies])
+        vector = np.bincount(self._halves, given, 2 * len(self.keys)).astype(float, copy=False).reshape(-1, 2)
+        if renewed := [(m, body) for m, body in zip(self.members, bodies, strict=True) if "matrix" in body]:
+            for member, body in renewed:
                 member.matrix = member.turned(body["matrix"].reshape(-1, 4))
-        if any("matrix" in body for body in bodies):
             self.factor.blocks[:] = 0.0
             for member in self.members:
                 self.factor.blocks[member.blocks] += member.matrix
             merged["matrix"] = self.factor.eliminate().ravel()
+            self._lost_pivots = int(np.count_nonzero(self.factor.lost_pivots))
         reduced, energy = self.factor.reduce(vector)
         merged["vector"] = reduced.ravel()
-        merged["sums"][:2] += energy, np.count_nonzero(self.factor.lost_pivots)
+        merged["sums"][0] += energy
+        merged["sums"][1] += self._lost_pivots
 
     def spread_solve(self, reply: Body) -> list[Body]:
         solution = self.factor.expand(reply["vector"].reshape(-1, 2))
@@ -150,7 +152,7 @@ class Hub:
         return merged
 
     def spread(self, kind: str, system: str | None, reply: Body, contributors: int) -> list[Body]:
-        common = {name: reply[name] for name in ("sums", "maxima", "numbers") if name in reply}
+        common: Body = {name: reply[name] for name in ("sums", "maxima", "numbers") if name in reply}
         if system is None or kind == "pattern":
             return [common] * contributors
         junction = self._junctions[system]

@@ -33,13 +33,13 @@ class Gain:
     diagonal: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Totals:
     sums: Floats
     maxima: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Solution(Totals):
     values: Floats
     """By pair."""

@@ -40,7 +40,7 @@ class Table:
 
     def fault(self, at: Iterable[int], cause: str, *shown: Sequence[Any]) -> None:
         """Note a fault on some rows. Each {} in the cause takes that row's entry in one of `shown`."""
-        self.faults += [(self.rows[k], cause.format(*(str(column[k])[:60] for column in shown))) for k in at]
+        self.faults += [(self.rows[k], cause.format(*(str(column[k])[:100] for column in shown))) for k in at]
 
     def raise_faults(self) -> None:
         if self.faults:
@@ -182,5 +182,5 @@ def csv_text(columns: Mapping[str, Any], header: bool = True) -> str:
 
 
 def _as_text(text: str) -> str:
-    runs = text.lstrip(" ").startswith(_FORMULA_STARTS) and not re.fullmatch(r"-[0-9.]+", text)
+    runs = text.lstrip(" ").startswith(_FORMULA_STARTS) and not re.fullmatch(r"-[0-9.]+(e[-+]?[0-9]+)?", text)
     return f"'{text}" if runs else text

@@ -76,9 +76,13 @@ def _partition(graph: sparse.csr_array, count: int) -> Ints:
     size = graph.shape[0]
     area = np.zeros(size, dtype=np.int64)
     if size >= 4 * count:  # METIS leaves areas empty on tiny graphs
-        options = pymetis.Options(contig=1, seed=1, ncuts=8 if size < 20_000 else 2, ufactor=100)
+        options = pymetis.Options(contig=1, seed=1, ncuts=8 if size < 20_000 else 2, ufactor=30)
+        # A bus's meters, and so its work, grow with its branches.
+        work = 6 + np.minimum(np.diff(graph.indptr), 20)
         adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-        found = pymetis.part_graph(count, adjacency, eweights=graph.data, recursive=False, options=options)
+        found = pymetis.part_graph(
+            count, adjacency, vweights=work, eweights=graph.data, recursive=False, options=options
+        )
         area = np.unique(np.asarray(found[1]), return_inverse=True)[1]
     while area.max() + 1 < count:
         members = np.flatnonzero(area == np.bincount(area).argmax())

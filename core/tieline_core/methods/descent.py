@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, spans, wrap_angle
+from tieline_core.compiled import kernel
 from tieline_core.errors import DivergenceError, InconsistentReadingsError, IterationLimitError
 from tieline_core.exchange.interface import Gain, Solution, System
 from tieline_core.methods.problem import Weighting
@@ -24,6 +25,8 @@ _ROUNDING_STEP = 1e-9
 _EXACT_ROW_SLACK = 1e-5
 _PLAUSIBLE_VM = (0.05, 20.0)
 _MEMORY = 6
+_MOST_CHORD_STEPS = 5
+"""Once a scan needs more, the grid has drifted from the factor, and the next scan makes a new one."""
 
 
 @dataclass
@@ -52,7 +55,7 @@ class _Acceleration:
         scaled = self.products * np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
         shares = scale * np.linalg.solve(scaled, scale / scale.max())
         shares /= shares.sum()
-        mixed = [sum(share * p[k] for share, p in zip(shares, self.points, strict=True)) for k in (0, 1)]
+        mixed = [np.tensordot(shares, [point[k] for point in self.points], 1) for k in (0, 1)]
         if len(self.steps) > _MEMORY:
             self.steps, self.points, self.products = self.steps[1:], self.points[1:], self.products[1:, 1:]
         return mixed[0], mixed[1]
@@ -73,6 +76,7 @@ class Descent:
         """This area's factor no longer fits its weights."""
         self._moved = 0.0
         self._step_per_energy = 0.0
+        self._worn = False
 
     def restrict(self, free: Bools, damping: Floats) -> None:
         """Hold the unknowns that are not free. Damping shortens steps and leaves the optimum alone."""
@@ -106,8 +110,8 @@ class Descent:
         """
         weighting, residuals = self.weighting, self.residuals
         gain = self._gain() if refresh or self.stale else None
-        forces = weighting.weights * residuals
-        objective, missed = float(forces @ residuals), 0.0
+        forces, missed = np.empty(len(residuals)), 0.0
+        objective = _weigh(residuals, weighting.weights, forces)
         stiff, multipliers = weighting.stiff, self.multipliers
         if len(stiff):
             forces[stiff] = multipliers
@@ -124,7 +128,7 @@ class Descent:
         if broken:
             flat[:] = objective = missed = 0.0
             gain = gain and Gain(np.zeros_like(gain.jacobian), np.zeros_like(gain.weights), gain.diagonal + 1)
-        sums = [objective, *(flat @ step.ravel() for step in earlier)]
+        sums = [objective] + [float(flat @ step.ravel()) for step in earlier]
         solution = await self.system.solve(gradient, gain, sums, [*maxima, broken, missed])
         if solution.maxima[-2]:
             raise DivergenceError("the iteration diverged: numbers overflowed", meters=self._worst_rows(broken))
@@ -147,12 +151,12 @@ class Descent:
         """Iterate until a step is below the tolerance. Returns None, having moved nothing, if any area vetoes."""
         steps: list[float] = []
         step = energy = slowest = 0.0
-        refresh, acceleration = False, None
+        refresh, acceleration, worn, self._worn = False, None, self._worn, False
         for iteration in range(limit):
-            refresh = refresh or iteration < fresh_steps
+            refresh = refresh or iteration < fresh_steps or (iteration == 0 and worn)
             residuals = self.measure(targets)
-            alarm = 0.0 if watch is None else float((self.weighting.weights * watch * residuals**2).max(initial=0.0))
-            maxima = (step, veto, alarm if alarm < 1e200 else 1e200, step > 0.01 and self._runaway().any())
+            alarm = 0.0 if watch is None else _largest_weighted(residuals, self.weighting.weights, watch)
+            maxima = (step, veto, alarm if alarm < 1e200 else 1e200, step > 0.01 and bool(self._runaway().any()))
             solution, multipliers = await self.propose(refresh, acceleration.steps if acceleration else (), maxima)
             last_step, vetoed, alarm, runaway, _, missed = solution.maxima.tolist()
             if vetoed:
@@ -175,6 +179,7 @@ class Descent:
             at_rounding = iteration > 0 and last_step < _ROUNDING_STEP and shrink > 0.5
             if (likely_step < tolerance * (1 - slowest) and (energy < 1 or iteration)) or at_rounding:
                 self._judge(solution, missed - 1e4 * likely_step)
+                self._worn = not fresh_steps and iteration >= _MOST_CHORD_STEPS and self._moved > 0.01
                 return Fit(max(solution.sums[0] - solution.energy, 0.0), [*steps, likely_step], alarm)
 
             far = self._moved + likely_step > 1e-3 and iteration > 0
@@ -190,7 +195,7 @@ class Descent:
         equations, stiff = self.equations, self.weighting.stiff
         jacobian = equations.jacobian()
         if len(self._held):
-            partly_held = np.flatnonzero((~self._free.all(axis=1))[equations.row_pairs])
+            partly_held = np.flatnonzero(~(self._free[:, 0] & self._free[:, 1])[equations.row_pairs])
             jacobian[partly_held] *= self._free[equations.row_pairs[partly_held]]
         in_gain = self.weighting.in_gain()
         if self.shape_gain:
@@ -206,7 +211,7 @@ class Descent:
         return Gain(jacobian, in_gain, self._diagonal)
 
     def _move(self, state: Floats) -> float:
-        size = float(np.abs(state - self.state).max(initial=0.0))
+        size = _distance(state, self.state)
         if self._polar and size > 0.01:
             old = self.state[: self.nodes, 1]
             np.clip(state[: self.nodes, 1], old / 2, old * 2, out=state[: self.nodes, 1])
@@ -242,6 +247,30 @@ class Descent:
             return self._contradiction(missed)
         moving = np.abs(self.step[: self.nodes]).max(axis=1)
         return IterationLimitError(
-            f"the estimate had not settled at the limit of {limit} iterations",
-            buses=np.argsort(-moving)[: min(np.count_nonzero(moving > step / 10), 5)],
+            f"the estimate had not settled at the limit of {limit} iterations", buses=np.argsort(-moving)[:2]
         )
+
+
+@kernel
+def _weigh(residuals: Floats, weights: Floats, forces: Floats) -> float:
+    objective = 0.0
+    for row in range(len(residuals)):
+        forces[row] = weights[row] * residuals[row]
+        objective += forces[row] * residuals[row]
+    return objective
+
+
+@kernel
+def _largest_weighted(residuals: Floats, weights: Floats, factors: Floats) -> float:
+    largest = 0.0
+    for row in range(len(residuals)):
+        largest = max(largest, weights[row] * factors[row] * residuals[row] * residuals[row])
+    return largest
+
+
+@kernel
+def _distance(state: Floats, other: Floats) -> float:
+    largest = 0.0
+    for pair in range(len(state)):
+        largest = max(largest, abs(state[pair, 0] - other[pair, 0]), abs(state[pair, 1] - other[pair, 1]))
+    return largest

@@ -13,6 +13,8 @@ from tieline_core.methods.problem import Problem, Weighting
 from tieline_core.model import terminals
 
 _NONE = np.empty(0, dtype=np.int64)
+_MOST_CAUTIOUS_STEPS = 60
+_HUBER = 1.5
 
 
 async def linear_start(
@@ -63,6 +65,28 @@ async def linear_start(
         equations.axis = aimed
         state[:nodes, 0] += turn * (survey.frames[:nodes] == 0) * survey.free[:nodes, 0]
     return state
+
+
+async def creep(descent: Descent, exchange: Exchange, targets: Floats, weighting: Weighting, huber: bool) -> None:
+    """Steps that are cut until the objective falls, by least squares or with Huber's weights."""
+    softened = weighting.weights.copy()
+    softened[weighting.stiff] = 1e-3 * weighting.stiffness
+    for _ in range(_MOST_CAUTIOUS_STEPS):
+        sizes = np.abs(descent.measure(targets)) * np.sqrt(weighting.weights)
+        weights = softened * np.clip(_HUBER / sizes, 1e-7, 1.0) if huber else softened
+        descent.reweigh(Weighting(weights, _NONE, np.empty(0), np.empty(0)))
+        solution, _ = await descent.propose(refresh=True)
+        size = (await exchange.total(maxima=[np.abs(solution.values[: descent.nodes]).max(initial=0.0)])).maxima[0]
+        before, share = descent.state, min(1.0, 0.3 / max(size, 1e-9))
+        for _ in range(10):
+            descent.state = before + share * solution.values
+            objective = np.nan_to_num(weights @ descent.measure(targets) ** 2, nan=1e200, posinf=1e200)
+            if (await exchange.total([objective])).sums[0] < solution.sums[0]:
+                break
+            share /= 2
+        if size < 1e-4:
+            break
+    descent.stale = True
 
 
 def _nominal(problem: Problem) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from tieline_core.methods.observability import UNKNOWN, Survey, survey
 from tieline_core.methods.options import Options
 from tieline_core.methods.outcome import BAD, CRITICAL, IGNORED, OK, Outcome
 from tieline_core.methods.problem import Problem, Weighting
-from tieline_core.methods.start import linear_start
+from tieline_core.methods.start import creep, linear_start
 from tieline_core.model.equations import as_matrix
 from tieline_core.readings.types import Meters
 
@@ -97,8 +98,12 @@ class Wls:
         """The optimum for these readings: from the last one if that works, else from nothing."""
         fit = await self.refit(present) if self.is_warm else None
         if fit is None:
-            await self.start(present)
-            fit = await self.believed(await self.settle(fresh_steps=2))
+            try:
+                await self.start(present)
+                fit = await self.believed(await self.settle(fresh_steps=2))
+            except DivergenceError:
+                await self.start(present, cautious=True)
+                fit = await self.believed(await self.settle(fresh_steps=2))
         return fit
 
     async def refit(self, present: Bools, watch: Floats | None = None) -> Fit | None:
@@ -178,8 +183,8 @@ class Wls:
         self._new_sigmas = False
         return self.problem.weigh(self.sigmas, self.survey.rows, self.survey.usual_weight)
 
-    async def start(self, present: Bools) -> None:
-        """Begin again from the readings alone."""
+    async def start(self, present: Bools, cautious: bool = False, huber: bool = False) -> None:
+        """Begin again from the readings alone. The options are those of `creep`, where full steps run away."""
         self.is_warm = False
         await self.resurvey(present)
         self.exchange.enter("start")
@@ -188,12 +193,13 @@ class Wls:
             self.problem, self.system, self.exchange, self.survey, self.targets, weighting, self.damping
         )
         descent.stale = True
-        if self.survey.angle_readings[:, 1].any():
+        if cautious:
+            await creep(descent, self.exchange, self.targets, weighting, huber)
+        elif self.survey.angle_readings[:, 1].any():
             # Polar currents are too bent to be approached from afar.
             descent.reweigh(weighting)
-            for _ in range(3):
-                descent.measure(self.targets)
-                await descent.advance()
+            with contextlib.suppress(IterationLimitError):
+                await descent.settle(self.targets, 1e-4, 15, fresh_steps=3)
             descent.stale = True
         descent.reweigh(self.weigh(weak_only=True))
 

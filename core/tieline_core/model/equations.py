@@ -135,7 +135,10 @@ class NetworkEquations:
             self.row_pairs[self.places(group)] = group.pairs
 
         self._powers = np.empty(len(used), dtype=complex)
-        self._derivatives = np.empty((len(self._pair), 2), dtype=complex)
+        self._through = np.empty(len(used), dtype=complex)
+        drawing = np.flatnonzero(~network.is_node[self._pair])
+        self._drawing = (index_array(drawing), index_array(np.searchsorted(self.start, drawing, "right") - 1))
+        self._drawn_slopes = np.empty((len(drawing), 3), dtype=complex)
         self._slopes = _FIXED_SLOPES[self.quantity]
         self._device_derivatives: list[Floats] = []
 
@@ -153,7 +156,7 @@ class NetworkEquations:
 
     def pull(self, forces: Floats) -> Floats:
         gradient = np.zeros((len(self.network.keys), 2))
-        terminals.pull_back(self.start, self._pair, self._derivatives, self._terminal, self._slopes, forces, gradient)
+        terminals.pull_back(*self._point, forces, gradient)
         for group, derivatives in zip(self.devices, self._device_derivatives, strict=True):
             np.add.at(gradient, group.pairs, forces[group.rows, None, None] * derivatives)
         return gradient
@@ -184,9 +187,10 @@ class NetworkEquations:
 
     def _terminal_values(self, state: Floats, is_node: Bools, pair: Ints) -> Floats:
         entries, values = self.entries, np.empty(len(self.quantity))
-        terminals.terminal_powers(
-            state, is_node, self.start, pair, entries.admittance, entries.loss, self._powers, self._derivatives
-        )
+        wiring = (self.start, pair, entries.admittance, *self._drawing)
+        flows = (np.empty(len(state), dtype=complex), self._through, self._drawn_slopes)
+        terminals.terminal_powers(state, is_node, *wiring, entries.loss, flows[0], self._powers, *flows[1:])
+        self._point = (state, *wiring, *flows, self.quantity, self._terminal, self._slopes)
         terminals.row_values(
             state, self.start, pair, self._powers, self.quantity, self._terminal, self.axis, values, self._slopes
         )
@@ -194,9 +198,7 @@ class NetworkEquations:
 
     def _terminal_jacobian(self) -> Floats:
         jacobian = np.zeros((len(self.row_pairs), 2))
-        terminals.fill_jacobian(
-            self.start, self._derivatives, self.quantity, self._terminal, self._slopes, self.row_start, jacobian
-        )
+        terminals.fill_jacobian(*self._point, self.row_start, jacobian)
         return jacobian
 
 

@@ -21,38 +21,31 @@ _NO_POWER = 1e-13
 
 @kernel
 def terminal_powers(
-    state: Floats, is_node: Bools, start: Ints, pair: Ints, admittance: Complexes, loss: Complexes,
-    powers: Complexes, derivatives: Complexes,
+    state: Floats, is_node: Bools, start: Ints, pair: Ints, admittance: Complexes, drawing: Ints, drawn_at: Ints,
+    loss: Complexes, phasors: Complexes, powers: Complexes, through: Complexes, drawn_slopes: Complexes,
 ) -> None:  # fmt: skip
-    """Each terminal's power, and its derivatives by the two halves of each entry's pair."""
-    phasor = np.empty(len(state), dtype=np.complex128)
-    inverse = np.empty(len(state))
+    """Each terminal's power, and the part of it that flows `through` admittances.
+
+    `drawing` lists the entries on powers, whose phasor is taken as 0. Their `drawn_slopes` are the derivatives
+    by P, by Q and by the magnitude of the terminal's node.
+    """
     for at in range(len(state)):
-        a, b = state[at, 0], state[at, 1]
-        phasor[at] = complex(b * math.cos(a), b * math.sin(a)) if is_node[at] else complex(a, b)
-        inverse[at] = 1.0 / b if is_node[at] else 0.0
+        angle, magnitude = state[at, 0], state[at, 1]
+        phasors[at] = complex(magnitude * math.cos(angle), magnitude * math.sin(angle)) if is_node[at] else 0j
     for terminal in range(len(powers)):
-        first = start[terminal]
-        node = pair[first]
-        voltage = phasor[node]
-        through, drawn, lost = 0j, 0j, 0j
-        for entry in range(first, start[terminal + 1]):
-            other = pair[entry]
-            if is_node[other]:
-                term = voltage * (admittance[entry] * phasor[other]).conjugate()
-                through += term
-                derivatives[entry, 0] = complex(term.imag, -term.real)
-                derivatives[entry, 1] = complex(term.real * inverse[other], term.imag * inverse[other])
-            else:
-                sent, per_square = phasor[other], loss[entry] * inverse[node] ** 2
-                arriving = sent - per_square * abs(sent) ** 2
-                drawn += admittance[entry] * sent
-                lost += per_square * abs(arriving) ** 2
-                derivatives[entry, 0] = admittance[entry] + 2.0 * per_square * arriving.real
-                derivatives[entry, 1] = 1j * admittance[entry] + 2.0 * per_square * arriving.imag
-        powers[terminal] = through + drawn + lost
-        derivatives[first, 0] += complex(-through.imag, through.real)
-        derivatives[first, 1] += (through - 2.0 * lost) * inverse[node]
+        current = 0j
+        for entry in range(start[terminal], start[terminal + 1]):
+            current += admittance[entry] * phasors[pair[entry]]
+        powers[terminal] = through[terminal] = phasors[pair[start[terminal]]] * current.conjugate()
+    for at in range(len(drawing)):
+        entry, magnitude = drawing[at], state[pair[start[drawn_at[at]]], 1]
+        sent, per_square = complex(state[pair[entry], 0], state[pair[entry], 1]), loss[entry] / magnitude**2
+        arriving = sent - per_square * abs(sent) ** 2
+        lost = per_square * abs(arriving) ** 2
+        powers[drawn_at[at]] += admittance[entry] * sent + lost
+        drawn_slopes[at, 0] = admittance[entry] + 2.0 * per_square * arriving.real
+        drawn_slopes[at, 1] = 1j * admittance[entry] + 2.0 * per_square * arriving.imag
+        drawn_slopes[at, 2] = -2.0 * lost / magnitude
 
 
 @kernel
@@ -101,39 +94,69 @@ def row_values(
 
 @kernel
 def pull_back(
-    start: Ints, pair: Ints, derivatives: Complexes, terminal: Ints, slopes: Floats, forces: Floats, gradient: Floats
-) -> None:
+    state: Floats, start: Ints, pair: Ints, admittance: Complexes, drawing: Ints, drawn_at: Ints, phasors: Complexes,
+    through: Complexes, drawn_slopes: Complexes, quantity: Ints, terminal: Ints, slopes: Floats, forces: Floats,
+    gradient: Floats,
+) -> None:  # fmt: skip
     """Hᵀ·forces, without forming H."""
-    summed = np.zeros((len(start) - 1, 4))
+    on_power = np.zeros((len(through), 2))
     for row in range(len(terminal)):
-        at, force = terminal[row], forces[row]
-        summed[at, 0] += force * slopes[row, 0]
-        summed[at, 1] += force * slopes[row, 1]
-        summed[at, 2] += force * slopes[row, 2]
-        summed[at, 3] += force * slopes[row, 3]
-    for at in range(len(start) - 1):
-        by_p, by_q = summed[at, 0], summed[at, 1]
-        gradient[pair[start[at]], 0] += summed[at, 2]
-        gradient[pair[start[at]], 1] += summed[at, 3]
+        at, force, kind = terminal[row], forces[row], quantity[row]
+        if kind <= Q:
+            on_power[at, kind] += force
+        elif kind == MAGNITUDE:
+            gradient[pair[start[at]], 1] += force
+        else:
+            on_power[at, 0] += force * slopes[row, 0]
+            on_power[at, 1] += force * slopes[row, 1]
+            gradient[pair[start[at]], 0] += force * slopes[row, 2]
+            gradient[pair[start[at]], 1] += force * slopes[row, 3]
+    as_far_end = np.zeros(len(state), dtype=np.complex128)
+    as_own = np.zeros(len(state), dtype=np.complex128)
+    for at in range(len(through)):
+        weight, node = complex(on_power[at, 0], on_power[at, 1]), pair[start[at]]
+        as_own[node] += weight.conjugate() * through[at]
+        weight *= phasors[node].conjugate()
         for entry in range(start[at], start[at + 1]):
-            first, second = derivatives[entry, 0], derivatives[entry, 1]
-            gradient[pair[entry], 0] += by_p * first.real + by_q * first.imag
-            gradient[pair[entry], 1] += by_p * second.real + by_q * second.imag
+            as_far_end[pair[entry]] += weight * admittance[entry]
+    for at in range(len(state)):
+        if phasors[at] != 0:
+            by_log = as_own[at] + as_far_end[at] * phasors[at]
+            gradient[at, 0] -= by_log.imag
+            gradient[at, 1] += by_log.real / state[at, 1]
+    for at in range(len(drawing)):
+        weight = complex(on_power[drawn_at[at], 0], -on_power[drawn_at[at], 1])
+        gradient[pair[drawing[at]], 0] += (weight * drawn_slopes[at, 0]).real
+        gradient[pair[drawing[at]], 1] += (weight * drawn_slopes[at, 1]).real
+        gradient[pair[start[drawn_at[at]]], 1] += (weight * drawn_slopes[at, 2]).real
 
 
 @kernel
 def fill_jacobian(
-    start: Ints, derivatives: Complexes, quantity: Ints, terminal: Ints, slopes: Floats, row_start: Ints,
+    state: Floats, start: Ints, pair: Ints, admittance: Complexes, drawing: Ints, drawn_at: Ints, phasors: Complexes,
+    through: Complexes, drawn_slopes: Complexes, quantity: Ints, terminal: Ints, slopes: Floats, row_start: Ints,
     jacobian: Floats,
 ) -> None:  # fmt: skip
+    derivatives = np.empty((len(pair), 2), dtype=np.complex128)
+    for at in range(len(through)):
+        first = start[at]
+        for entry in range(first, start[at + 1]):
+            term = phasors[pair[first]] * (admittance[entry] * phasors[pair[entry]]).conjugate()
+            derivatives[entry, 0] = complex(term.imag, -term.real)
+            derivatives[entry, 1] = term * (1.0 / state[pair[entry], 1])
+        derivatives[first, 0] += 1j * through[at]
+        derivatives[first, 1] += through[at] * (1.0 / state[pair[first], 1])
+    for at in range(len(drawing)):
+        derivatives[drawing[at], 0], derivatives[drawing[at], 1] = drawn_slopes[at, 0], drawn_slopes[at, 1]
+        derivatives[start[drawn_at[at]], 1] += drawn_slopes[at, 2]
     for row in range(len(terminal)):
         if quantity[row] == ELSEWHERE:
             continue
-        at = np.int64(row_start[row])
+        place = np.int64(row_start[row])
         for entry in range(start[terminal[row]], start[terminal[row] + 1]):
-            first, second = derivatives[entry, 0], derivatives[entry, 1]
-            jacobian[at, 0] = slopes[row, 0] * first.real + slopes[row, 1] * first.imag
-            jacobian[at, 1] = slopes[row, 0] * second.real + slopes[row, 1] * second.imag
-            at += 1
+            by_first, by_second = derivatives[entry, 0], derivatives[entry, 1]
+            jacobian[place, 0] = slopes[row, 0] * by_first.real + slopes[row, 1] * by_first.imag
+            jacobian[place, 1] = slopes[row, 0] * by_second.real + slopes[row, 1] * by_second.imag
+            place += 1
         jacobian[row_start[row], 0] += slopes[row, 2]
         jacobian[row_start[row], 1] += slopes[row, 3]

@@ -1,0 +1,1 @@
+"""Benchmarks. Each gives ratios and figures from one run."""

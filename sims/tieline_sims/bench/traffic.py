@@ -1,0 +1,109 @@
+"""What crosses the wire, counted at the sockets of real processes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+from tieline_coordinator.session import Session, real_team
+from tieline_core.errors import TielineError
+from tieline_core.grid.tables import Grid
+from tieline_core.methods.options import COUPLINGS, Options
+from tieline_core.readings.measurements import Measurements
+from tieline_core.results.result import Result
+from tieline_sims.bench.cases import load_case, machine, moving_scans
+from tieline_sims.bench.relay import Relay
+from tieline_sims.figures import Curve, Figure, Findings, Plot
+
+DELAYS_MS = (0, 10, 50)
+_BYTES_PER_READING = 8
+_LONGEST_WAIT = 4.0
+_HEADLINE = ("case9241pegase", "wls", "coordinator", 8)
+
+
+@dataclass(frozen=True)
+class Setup:
+    case: str
+    method: str
+    coupling: str
+    areas: int
+
+
+def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setup]:
+    """Every method and coupling on a small grid, and the exact ones on a large one."""
+    counts = counts or ([2] if quick else [2, 4, 8, 16, 32])
+    pairs = [(method, coupling) for method, couplings in COUPLINGS.items() for coupling in couplings]
+    chosen = [Setup(case or ("case14" if quick else "case118"), *pair, count) for pair in pairs for count in counts]
+    exact = [coupling for coupling in COUPLINGS["wls"] if coupling != "admm"]
+    large = [Setup(_HEADLINE[0], "wls", coupling, count) for coupling in exact for count in counts]
+    return chosen if quick or case else chosen + large
+
+
+@cache
+def _inputs(case: str) -> tuple[Grid, list[Measurements]]:
+    grid = load_case(case)
+    return grid, moving_scans(grid, 2 + len(DELAYS_MS))
+
+
+def _measure(setup: Setup) -> tuple[dict[str, Result], dict[str, float | None]]:
+    grid, scans = _inputs(setup.case)
+    options, relay = Options(setup.method, setup.coupling, uncertainty=False), Relay()
+    try:
+        with Session(grid, setup.areas, options, partial(real_team, reroute=relay.reroute)) as session:
+            results = {"first": session.estimate(scans[0]), "next": session.estimate(scans[1])}
+            times: dict[str, float | None] = {}
+            for delay, scan in zip(DELAYS_MS, scans[2:], strict=True):
+                relay.delay = delay / 1000
+                bearable = 2 * relay.delay * results["next"].traffic["rounds"] < _LONGEST_WAIT
+                times[f"ms_at_{delay}_ms"] = session.estimate(scan).seconds * 1000 if bearable else None
+    finally:
+        relay.close()
+    return results, times
+
+
+def traffic(chosen: list[Setup], progress: Callable[[list[Setup]], Any] = iter) -> Findings:
+    notes = [
+        f"On {machine()}. Raw bytes are {_BYTES_PER_READING} for each reading's value. Delays are one way, on every "
+        f"link; a time is left out where the delay alone would exceed {_LONGEST_WAIT:.0f} s."
+    ]
+    tables: dict[str, list[dict[str, Any]]] = {"traffic": [], "stages": [], "links": []}
+    findings = Findings("Traffic", notes, tables=tables)
+    for setup in progress(chosen):
+        try:
+            results, times = _measure(setup)
+        except TielineError as error:
+            tables["traffic"].append(vars(setup) | {"scan": "first", "status": f"refused: {error}"[:120]})
+            continue
+        for scan, result in results.items():
+            counted, named = result.traffic, vars(setup) | {"scan": scan}
+            raw = _BYTES_PER_READING * len(result.scan)
+            busiest = max(area["busy_seconds"] for area in result.summary["areas"])
+            row = named | {name: counted[name] for name in ("rounds", "messages", "bytes")}
+            row |= {"raw_bytes": raw, "share_of_raw": counted["bytes"] / raw, "busiest_area_ms": busiest * 1000}
+            tables["traffic"].append(row | (times if scan == "next" else {}) | {"status": result.status})
+            for table in ("stages", "links"):
+                tables[table] += [named | entry for entry in counted[table]]
+            if setup == Setup(*_HEADLINE) and scan == "next":
+                findings.figures += [
+                    Figure("next scan, case9241pegase in 8 areas: rounds", 5, row["rounds"]),
+                    Figure("next scan, case9241pegase in 8 areas: share of the raw bytes", 0.15, row["share_of_raw"]),
+                ]
+    findings.plots = _plots([row for row in tables["traffic"] if "bytes" in row])
+    return findings
+
+
+def _plots(rows: list[dict[str, Any]]) -> list[Plot]:
+    plots = []
+    for case, scan in dict.fromkeys((row["case"], row["scan"]) for row in rows):
+        groups: dict[str, list[dict[str, Any]]] = {}
+        for row in rows:
+            if (row["case"], row["scan"]) == (case, scan):
+                groups.setdefault(f"{row['method']}, {row['coupling']}", []).append(row)
+        for measure in ("bytes", "rounds"):
+            drawn = [(name, group, measure) for name, group in groups.items()]
+            drawn += [("raw readings", drawn[0][1], "raw_bytes")] * (measure == "bytes")
+            curves = [Curve(name, [r["areas"] for r in group], [r[key] for r in group]) for name, group, key in drawn]
+            plots.append(Plot(f"{case}, {scan} scan: {measure}", "areas", measure, curves, log_y=True))
+    return plots

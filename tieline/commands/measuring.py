@@ -1,0 +1,56 @@
+"""tieline bench."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tieline import api
+from tieline.commands import common
+from tieline.commands.common import say, with_progress
+from tieline_core.errors import InputError
+
+if TYPE_CHECKING:
+    from tieline_sims.figures import Findings
+
+Quick = Annotated[bool, typer.Option("--quick", help="A small run, for a first look.")]
+
+
+def bench(
+    name: Annotated[str, typer.Argument(metavar="speed|traffic")],
+    out: common.Folder,
+    quick: Quick = False,
+    grid: Annotated[str | None, typer.Option(help="For traffic: the one grid to use.")] = None,
+    areas: Annotated[list[int] | None, typer.Option(min=2, help="For traffic: a count to try. Repeatable.")] = None,
+    report: common.Report = True,
+) -> None:
+    """Time Tieline beside its peers, or count what crosses the wire."""
+    from tieline_sims.bench import speed, traffic
+
+    progress = partial(with_progress, what="Measuring")
+    runs = {
+        "speed": lambda: speed.speed(api.Estimator, quick, progress),
+        "traffic": lambda: traffic.traffic(traffic.setups(quick, grid, areas), progress),
+    }
+    if name not in runs:
+        raise InputError(f"there is no benchmark '{name}'; choose from {', '.join(runs)}")
+    _prepare(out)
+    _present(runs[name](), out, report)
+
+
+def _prepare(out: Path) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    for name in ("figures.json", "report.html"):
+        (out / name).unlink(missing_ok=True)
+
+
+def _present(findings: Findings, out: Path, report: bool) -> None:
+    from tieline.report.findings_report import write_findings
+
+    write_findings(findings, out, report)
+    for figure in findings.figures:
+        say(f"{'met   ' if figure.met else 'MISSED'} {figure.name}: {figure.measured:.4g} against {figure.published:g}")
+    say(f"tables and plots in {out}")
