@@ -90,6 +90,12 @@ class Problem:
             if weak_only:
                 aimed &= size <= _WEAK_PHASOR * spread + 1e-9
             axis[rows] = np.where(aimed, np.maximum(np.maximum(size, spread), 1e-9) * np.exp(1j * targets[angles]), 0)
+        across = self.current_angles[axis[self.current_angles] != 0]
+        targets[across] = np.angle(axis[across])
+
+    def wrapping_rows(self) -> Ints:
+        """Angles, but not those that stand for a current's component across its reading."""
+        return self.angle_rows[self.equations.axis[self.angle_rows] == 0]
 
     def weigh(self, sigmas: Floats, active: Bools, usual_weight: float) -> Weighting:
         """`sigmas` by row. `usual_weight` is that of a typical power meter."""

@@ -26,6 +26,9 @@ async def linear_start(
     nodes, admittance = network.node_count, 1 / network.part.typical_impedance
     state, weights, targets, damping = (network.flat_state(), weighting.in_gain(), targets.copy(), damping.copy())
     currents = np.append(problem.ammeters, problem.current_angles)
+    # Here a current stands for a power at 1 pu, which is some percent off: a real power must outweigh it.
+    per_power = np.where(equations.quantity[currents] == terminals.CURRENT, 1.0, np.abs(equations.axis[currents]) ** 2)
+    weights[currents] = np.minimum(weights[currents], 1e-3 * survey.usual_weight * per_power)
     weights[currents] *= equations.axis[currents] != 0
     about = state.copy()
     has_angles = survey.angle_readings.any()

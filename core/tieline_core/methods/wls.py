@@ -180,6 +180,7 @@ class Wls:
     def weigh(self, weak_only: bool) -> Weighting:
         if len(self.problem.current_angles):
             self.problem.aim_phasors(self.targets, self.sigmas, self.survey.rows, weak_only)
+            self.descent.angle_rows = self.problem.wrapping_rows()
         self._new_sigmas = False
         return self.problem.weigh(self.sigmas, self.survey.rows, self.survey.usual_weight)
 
