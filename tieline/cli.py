@@ -16,7 +16,14 @@ from tieline.commands.common import complain, say
 from tieline_core.errors import TielineError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (estimating.demo, estimating.estimate, preparing.simulate, preparing.convert, measuring.bench):
+for command in (
+    estimating.demo,
+    estimating.estimate,
+    preparing.simulate,
+    preparing.convert,
+    measuring.study,
+    measuring.bench,
+):
     app.command()(command)
 
 

@@ -27,6 +27,9 @@ class Courier:
         for letter in post.taken:
             self._count(letter.sender, post.name, letter.stage, letter.size)
         post.taken.clear()
+        for sender, cause in post.refused:
+            log.warning("refused", extra={"peer": sender, "cause": cause})
+        post.refused.clear()
 
     def deliver(self, message: Message, size: int) -> None:
         try:

@@ -55,6 +55,7 @@ def real_team(parts: list[Part], options: Options, **cluster_options: Any) -> Te
 class Session:
     def __init__(self, grid: Grid, areas: Areas, options: Options, make_team: TeamMaker = real_team) -> None:
         self.grid, self.options = grid, options
+        options.require_fit_for(grid)
         division = self.division = divide(grid, areas, options.coupling)
         entire = whole(replace(grid, buses=replace(grid.buses, area=np.array(division.names)[division.of_bus])))
         parts = split(entire, division)

@@ -1,7 +1,8 @@
-"""tieline bench."""
+"""tieline bench and tieline study."""
 
 from __future__ import annotations
 
+import importlib
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,6 +13,7 @@ from tieline import api
 from tieline.commands import common
 from tieline.commands.common import say, with_progress
 from tieline_core.errors import InputError
+from tieline_sims.studies import STUDIES
 
 if TYPE_CHECKING:
     from tieline_sims.figures import Findings
@@ -39,6 +41,27 @@ def bench(
         raise InputError(f"there is no benchmark '{name}'; choose from {', '.join(runs)}")
     _prepare(out)
     _present(runs[name](), out, report)
+
+
+def study(
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(STUDIES)}.")],
+    out: common.Folder,
+    quick: Quick = False,
+    seed: common.Seed = 0,
+    workers: Annotated[int, typer.Option(min=1, max=256, help="Local processes for the samples.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster for the samples.")] = None,
+    report: common.Report = True,
+) -> None:
+    """Repeat a paper's case study, and set our figures beside the published ones."""
+    from tieline_sims.studies.settings import Settings, executor_for
+
+    if name not in STUDIES:
+        raise InputError(f"there is no study '{name}'; choose from {', '.join(STUDIES)}")
+    _prepare(out)
+    with executor_for(workers, scheduler) as executor:
+        settings = Settings(quick, seed, executor, lambda answers, count: with_progress(answers, name, count))
+        findings = importlib.import_module(f"tieline_sims.studies.{STUDIES[name]}").study(settings)
+    _present(findings, out, report)
 
 
 def _prepare(out: Path) -> None:

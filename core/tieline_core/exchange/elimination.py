@@ -8,14 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, positions
-from tieline_core.errors import ClusterError
-from tieline_core.exchange.hub import Hub, pattern_body
+from tieline_core.exchange.hub import Hub, pattern_body, reply_shapes, require_pattern
 from tieline_core.exchange.interface import Gain, Layout, NullSpace, Solution, Structure, System, Totals, Variances
-from tieline_core.exchange.post import Body, Post
+from tieline_core.exchange.neighbourhood import Neighbourhood
+from tieline_core.exchange.post import Body, Letter, Post, Shapes, require_shapes
 from tieline_core.grid.part import Sharing
 from tieline_core.linalg.cholesky import Factor
 from tieline_core.linalg.modular import ModularFactor
@@ -36,7 +37,12 @@ _ALONE = Position()
 class EliminationExchange:
     def __init__(self, post: Post, position: Position, sharing: Sharing) -> None:
         self.post, self.position, self.sharing = post, position, sharing
-        self._hub = Hub(is_root=position.parent is None)
+        self.convergence: list[list[float]] = []
+        self._hub = Hub()
+        self._sizes: dict[str, tuple[int, int]] = {}
+
+    def neighbourhood(self, keys: Ints) -> Neighbourhood:
+        return Neighbourhood(self.post, self.sharing, keys)
 
     def claims(self, keys: Ints) -> Ints:
         """By pair: -1 where borrowed, and the number of borrowers where owned. So a group of areas whose
@@ -65,20 +71,30 @@ class EliminationExchange:
         while True:
             await self.relay("", None)
 
+    def _request_shapes(self, earlier: list[Body], letter: Letter) -> Shapes:
+        system = letter.body.get("system")
+        if earlier and system != earlier[0].get("system"):
+            raise ValueError("it is about another system")
+        if letter.kind == "pattern":
+            require_shapes(letter.body, self._hub.shapes("pattern", system, 0, None))
+            require_pattern(letter.body)
+        return self._hub.shapes(letter.kind, system, len(earlier), earlier[0] if earlier else None)
+
     async def relay(self, kind: str, own: Body | None) -> Body:
         """One round: up to the root and back. Returns the answer to `own`."""
         post, (parent, children) = self.post, (self.position.parent, self.position.children)
         bodies = [] if own is None else [own]
         for child in children:
-            letter = await post.receive(child)
-            kind = kind or letter.kind
-            if letter.kind != kind:
-                raise ClusterError(f"{child} asked for '{letter.kind}' in a round of '{kind}'")
+            letter = await post.receive(child, kind, partial(self._request_shapes, bodies))
+            kind = letter.kind
             bodies.append(letter.body)
         reply = self._hub.merge(kind, bodies) if children else bodies[0]
         if parent is not None:
             post.send(parent, kind, reply)
-            reply = (await post.receive(parent)).body
+            if kind == "pattern":
+                self._sizes[reply["system"]] = (len(reply["keys"]), len(reply["rows"]))
+            shapes = reply_shapes(kind, reply, self._sizes.get(reply.get("system", ""), (0, 0)))
+            reply = (await post.receive(parent, kind, shapes)).body
         if children:
             replies = self._hub.spread(kind, bodies[0].get("system"), reply, len(bodies))
             for child, body in zip(children, replies[-len(children) :], strict=True):
@@ -92,38 +108,43 @@ class EliminationSystem:
     def __init__(self, exchange: EliminationExchange, name: str, layout: Layout) -> None:
         self._exchange, self._name, self._layout = exchange, name, layout
         self._claims = exchange.claims(layout.keys)
-        self._boundary = np.flatnonzero(self._claims)
-        self._pattern = Pattern(len(layout.keys), layout.row_start, layout.row_pairs, self._boundary)
-        self._factor = Factor(self._pattern)
+        self.boundary = np.flatnonzero(self._claims)
+        self._pattern = Pattern(len(layout.keys), layout.row_start, layout.row_pairs, self.boundary)
+        self.factor = Factor(self._pattern)
         self._lost_pivots = 0
 
     async def announce(self) -> None:
         await self._relay("pattern", pattern_body(self._pattern, self._layout.keys, self._claims))
+
+    def refactor(self, gain: Gain) -> Floats:
+        """Returns the blocks of the boundary equivalent."""
+        self.factor.assemble(gain.jacobian, gain.weights, gain.diagonal)
+        equivalent = self.factor.eliminate()
+        self._lost_pivots = int(np.count_nonzero(self.factor.lost_pivots))
+        return equivalent
 
     async def solve(
         self, vector: Floats, gain: Gain | None = None, sums: Sequence[float] = (), maxima: Sequence[float] = ()
     ) -> Solution:
         body: Body = {}
         if gain is not None:
-            self._factor.assemble(gain.jacobian, gain.weights, gain.diagonal)
-            body["matrix"] = self._factor.eliminate().ravel()
-            self._lost_pivots = int(np.count_nonzero(self._factor.lost_pivots))
-        reduced, energy = self._factor.reduce(vector)
+            body["matrix"] = self.refactor(gain).ravel()
+        reduced, energy = self.factor.reduce(vector)
         if self._exchange.position == _ALONE:
-            values = self._factor.expand(reduced)
+            values = self.factor.expand(reduced)
             return Solution(np.array(sums, float), np.array(maxima, float), values, energy, self._lost_pivots > 0)
         body["vector"] = reduced.ravel()
         body["sums"] = np.array([energy, self._lost_pivots, *sums], float)
         body["maxima"] = np.array(maxima, float)
         reply = await self._relay("solve", body)
-        values = self._factor.expand(reply["vector"].reshape(-1, 2))
+        values = self.factor.expand(reply["vector"].reshape(-1, 2))
         totals = reply["sums"]
         return Solution(totals[2:], reply["maxima"], values, float(totals[0]), bool(totals[1]))
 
     async def variances(self, jacobian: Floats) -> Variances:
         reply = await self._relay("invert", {})
-        inverse = self._factor.selected_inverse(reply.get("matrix", np.empty(0)).reshape(-1, 4))
-        return Variances(*self._factor.variances(inverse, jacobian))
+        inverse = self.factor.selected_inverse(reply.get("matrix", np.empty(0)).reshape(-1, 4))
+        return Variances(*self.factor.variances(inverse, jacobian))
 
     async def null_space(self, structure: Structure, samples: int, seed: int) -> NullSpace:
         factor = ModularFactor(self._pattern)
@@ -139,11 +160,11 @@ class EliminationSystem:
 
     async def largest(self, values: Floats) -> Floats:
         agreed = values.copy()
-        agreed[self._boundary] = (await self._relay("largest", {"vector": values[self._boundary]}))["vector"]
+        agreed[self.boundary] = (await self._relay("largest", {"vector": values[self.boundary]}))["vector"]
         return agreed
 
     def singular_pairs(self) -> Bools:
-        return self._factor.lost_pivots
+        return self.factor.lost_pivots
 
     async def _relay(self, kind: str, body: Body) -> Body:
         body["system"] = self._name

@@ -12,12 +12,44 @@ from typing import Any
 import numpy as np
 
 from tieline_core.arrays import Floats, Ints
-from tieline_core.exchange.post import Body
+from tieline_core.exchange.post import Body, Shapes
 from tieline_core.linalg.cholesky import Factor
 from tieline_core.linalg.modular import PRIME, ModularFactor
 from tieline_core.linalg.pattern import Pattern
 
 _TRANSPOSED = [0, 2, 1, 3]
+
+
+_FIELDS = {
+    "total": {"sums": "f", "maxima": "f"},
+    "gather": {"numbers": "i"},
+    "pattern": {"system": "text", "keys": "i", "claims": "i", "rows": "u", "counts": "u"},
+    "solve": {"system": "text", "vector": "f", "matrix?": "f", "sums": "f", "maxima": "f"},
+    "invert": {"system": "text"},
+    "rank": {"system": "text", "residues": "u", "sums": "f", "samples": "count", "seed": "count"},
+    "largest": {"system": "text", "vector": "f"},
+}
+"""By kind of request: its fields, with the kind of array of each."""
+
+
+def body_sizes(kind: str, pairs: int, blocks: int) -> dict[str, int]:
+    sizes = {"vector": pairs * (1 if kind == "largest" else 2), "matrix": 4 * blocks, "residues": 2 * blocks}
+    return sizes | ({"sums": 2} if kind == "rank" else {})
+
+
+def reply_shapes(kind: str, request: Body, junction: tuple[int, int]) -> Shapes:
+    """`junction` counts the boundary pairs and blocks of the one who asked."""
+    shapes: Shapes = {name: ("f", len(request[name])) for name in ("sums", "maxima", "vector") if name in request}
+    if kind == "rank":
+        shapes["residues?"] = ("u", 2 * junction[0] * request["samples"])
+    return shapes | {"gather": {"numbers": ("i", None)}, "invert": {"matrix": ("f", 4 * junction[1])}}.get(kind, {})
+
+
+def require_pattern(body: Body) -> None:
+    size, counts = len(body["keys"]), body["counts"]
+    fits = len(body["claims"]) == len(counts) == size == len(np.unique(body["keys"]))
+    if not fits or counts.sum() != len(body["rows"]) or body["rows"].max(initial=0) >= max(size, 1):
+        raise ValueError("its pattern does not hold together")
 
 
 def pattern_body(pattern: Pattern, keys: Ints, claims: Ints) -> Body:
@@ -47,7 +79,7 @@ class _Member:
 class _Junction:
     """The hub's state for one system."""
 
-    def __init__(self, bodies: list[Body], is_root: bool) -> None:
+    def __init__(self, bodies: list[Body]) -> None:
         self.keys = np.unique(np.concatenate([body["keys"] for body in bodies]))
         self.claims = np.zeros(len(self.keys), dtype=np.int64)
         places: list[Ints] = [np.asarray(np.searchsorted(self.keys, body["keys"])) for body in bodies]
@@ -57,8 +89,7 @@ class _Junction:
             edges.append(np.column_stack([pairs[body["rows"]], np.repeat(pairs, body["counts"])]))
         joined = np.concatenate(edges)
         joined = joined[joined[:, 0] != joined[:, 1]]
-        # Claims that are still open at the root are those of an area that is away.
-        kept = np.flatnonzero(self.claims * (not is_root))
+        kept = np.flatnonzero(self.claims)
         self.pattern = Pattern(len(self.keys), np.arange(len(joined) + 1) * 2, joined.ravel(), kept)
         self.kept = self.pattern.order[self.pattern.eliminated :]
         self.members = [
@@ -125,9 +156,18 @@ class _Junction:
 class Hub:
     """Knows no method: it answers whatever operation its contributors send."""
 
-    def __init__(self, is_root: bool) -> None:
-        self._is_root = is_root
+    def __init__(self) -> None:
         self._junctions: dict[str, _Junction] = {}
+
+    def shapes(self, kind: str, system: object, contributor: int, own: Body | None) -> Shapes:
+        """What a contributor's body must hold. The coordinator has no `own` body to compare totals with."""
+        if kind not in _FIELDS or (kind != "pattern" and "system" in _FIELDS[kind] and system not in self._junctions):
+            raise ValueError("it asks for something that does not exist")
+        sizes = {name: len(own[name]) for name in ("sums", "maxima") if own and name in own}
+        if kind != "pattern" and isinstance(system, str):
+            member = self._junctions[system].members[contributor]
+            sizes |= body_sizes(kind, len(member.pairs), len(member.blocks))
+        return {name: (code, sizes.get(name.rstrip("?"))) for name, code in _FIELDS[kind].items()}
 
     def merge(self, kind: str, bodies: list[Body]) -> Body:
         first = bodies[0]
@@ -140,7 +180,7 @@ class Hub:
             return merged
         merged["system"] = first["system"]
         if kind == "pattern":
-            junction = self._junctions[first["system"]] = _Junction(bodies, self._is_root)
+            junction = self._junctions[first["system"]] = _Junction(bodies)
             return merged | pattern_body(junction.pattern, junction.keys, junction.claims)
         junction = self._junctions[first["system"]]
         if kind == "solve":

@@ -96,6 +96,9 @@ class System(Protocol):
 
 
 class Exchange(Protocol):
+    convergence: list[list[float]]
+    """For an iterative coupling: the residuals of each linear solve of this scan."""
+
     def enter(self, stage: str) -> None:
         """Name the stage that the coming rounds count towards."""
 

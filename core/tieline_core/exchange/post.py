@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
+import numpy as np
+
 Body: TypeAlias = dict[str, Any]
+Shapes: TypeAlias = dict[str, tuple[str, int | None]]
+"""By field: the kind of array (or `text`, or `count`) and its length. A name that ends in ? may be absent."""
 _Returned = TypeVar("_Returned")
+_MOST_HELD = 16
 
 
 @dataclass(slots=True)
@@ -42,38 +47,64 @@ class Post:
     outbox: list[Letter] = field(default_factory=list)
     taken: list[Letter] = field(default_factory=list)
     """Those read since the driver last counted them."""
-    _inbox: dict[tuple[str, int, int], Letter] = field(default_factory=dict)
+    refused: list[tuple[str, str]] = field(default_factory=list)
+    """Senders and causes, for the driver to log."""
+    _inbox: dict[tuple[str, int, int], list[Letter]] = field(default_factory=dict)
 
     def begin_scan(self, scan: int) -> None:
         self.scan, self.round, self.rounds_by_stage = scan, 0, {}
-        self._inbox = {key: letter for key, letter in self._inbox.items() if letter.scan >= scan}
+        self._inbox = {key: letters for key, letters in self._inbox.items() if key[1] >= scan}
 
     def end_round(self) -> None:
         self.round += 1
+        if self._inbox:  # repeats of what has been read
+            self._inbox = {key: held for key, held in self._inbox.items() if key[1:] >= (self.scan, self.round)}
         self.rounds_by_stage[self.stage] = self.rounds_by_stage.get(self.stage, 0) + 1
 
     def send(self, recipient: str, kind: str, body: Body) -> None:
         self.outbox.append(Letter(self.name, recipient, self.scan, self.round, kind, body, self.stage))
 
     def deliver(self, letter: Letter) -> bool:
-        """Take a letter in, unless it is stale or a repeat."""
+        """Take a letter in, unless it is stale or its sender floods us."""
         key = (letter.sender, letter.scan, letter.round)
-        if (letter.scan, letter.round) < (self.scan, self.round) or key in self._inbox:
+        held = sum(sender == letter.sender for sender, _, _ in self._inbox)
+        if key[1:] < (self.scan, self.round) or held >= _MOST_HELD or len(self._inbox.get(key, ())) >= _MOST_HELD:
             return False
-        self._inbox[key] = letter
+        self._inbox.setdefault(key, []).append(letter)
         return True
 
-    async def receive(self, sender: str) -> Letter:
+    async def receive(self, sender: str, kind: str, expected: Shapes | Callable[[Letter], Shapes]) -> Letter:
+        """The first sound letter of this round. An unsound one is refused, and does not take its place."""
         key = (sender, self.scan, self.round)
-        while key not in self._inbox:
+        while True:
+            for letter in self._inbox.pop(key, ()):
+                try:
+                    if kind and letter.kind != kind:
+                        raise ValueError(f"it is a '{letter.kind}' in a round of '{kind}'")
+                    require_shapes(letter.body, expected(letter) if callable(expected) else expected)
+                except (ValueError, TypeError, KeyError) as error:
+                    self.refused.append((sender, str(error)))
+                    continue
+                self.awaited, letter.stage = "", self.stage
+                self.taken += [letter] if letter.size else []
+                return letter
             self.awaited = sender
             await _Suspension()
-        self.awaited = ""
-        letter = self._inbox.pop(key)
-        if letter.size:
-            letter.stage = self.stage
-            self.taken.append(letter)
-        return letter
+
+
+def require_shapes(body: Body, shapes: Shapes) -> None:
+    for name, (code, size) in shapes.items():
+        value = body.get(name.rstrip("?"))
+        if code == "text":
+            sound = isinstance(value, str)
+        elif code == "count":
+            sound = isinstance(value, int) and 0 <= value < (100 if name == "samples" else 2**32)
+        elif isinstance(value, np.ndarray):
+            sound = value.dtype.kind == code and size in (None, len(value))
+        else:
+            sound = value is None and name.endswith("?")
+        if not sound:
+            raise ValueError(f"its field '{name.rstrip('?')}' is missing or has the wrong shape")
 
 
 class Task(Generic[_Returned]):

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tieline_core.exchange.elimination import Position
 from tieline_core.grid.part import COORDINATOR, Part
+
+Graph = Mapping[str, Sequence[str]]
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,49 @@ class Wiring:
         return [caller for caller, listener in self.links if listener == name]
 
 
+def party_graph(parts: list[Part], coupling: str) -> dict[str, list[str]]:
+    """Who may talk. Groups of areas with no tie between them get one link, to agree on when to stop."""
+    areas = [part.name for part in parts if part.name != COORDINATOR]
+    if coupling == COORDINATOR and len(areas) > 1:
+        return {COORDINATOR: areas} | {area: [COORDINATOR] for area in areas}
+    graph = {part.name: sorted(set(part.sharing.partner.tolist()), key=areas.index) for part in parts}
+    for area in areas[1:]:
+        if area not in parents(graph, areas[0]):
+            graph[area].append(areas[0])
+            graph[areas[0]].append(area)
+    return graph
+
+
+def parents(graph: Graph, root: str) -> dict[str, str | None]:
+    """A breadth-first tree of all that the root can reach, nearest first."""
+    found: dict[str, str | None] = {root: None}
+    queue = [root]
+    for name in queue:
+        fresh = [other for other in graph[name] if other not in found]
+        found |= dict.fromkeys(fresh, name)
+        queue += fresh
+    return found
+
+
+def positions_in(tree: Mapping[str, str | None]) -> dict[str, Position]:
+    return {name: Position(parent, tuple(c for c, p in tree.items() if p == name)) for name, parent in tree.items()}
+
+
+def centre(graph: Graph) -> str:
+    """The root that makes the tree shallowest."""
+
+    def depth(root: str) -> int:
+        depths: dict[str | None, int] = {None: 0}
+        for name, parent in parents(graph, root).items():
+            depths[name] = depths[parent] + 1
+        return max(depths.values())
+
+    return COORDINATOR if COORDINATOR in graph else min(graph, key=depth)
+
+
 def wire(parts: list[Part], coupling: str) -> Wiring:
-    areas = tuple(part.name for part in parts if part.name != COORDINATOR)
-    if len(parts) == 1:
-        return Wiring({areas[0]: Position()}, ())
-    positions = {area: Position(COORDINATOR) for area in areas} | {COORDINATOR: Position(None, areas)}
-    return Wiring(positions, tuple((area, COORDINATOR) for area in areas))
+    graph = party_graph(parts, coupling)
+    tree = parents(graph, centre(graph))
+    order = list(tree)
+    links = [(name, other) for name in order for other in graph[name] if order.index(other) < order.index(name)]
+    return Wiring(positions_in(tree), tuple(link for link in links if coupling == "admm" or tree[link[0]] == link[1]))

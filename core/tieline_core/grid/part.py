@@ -26,6 +26,7 @@ class Kind(IntEnum):
     INVERTER = 5
     LINK_CURRENT = 6
     LINK_VOLTAGE = 7
+    PRODUCT = 8
 
     def keys(self, rows: Ints) -> Ints:
         return (int(self) << 32) + np.asarray(rows, dtype=np.int64)
@@ -162,6 +163,7 @@ def _loans(entire: Part, division: Division) -> Ints:
         [Kind.BUS.keys(near), area[near], area[far]],
         [Kind.BUS.keys(far), area[far], area[near]],
         [Kind.BRANCH.keys(ties), area[near], area[far]],
+        [Kind.PRODUCT.keys(ties), area[near], area[far]],
         [Kind.BUS.keys(ports.bus), area[ports.bus], device_owner],
         [ports.key, device_owner, area[ports.bus]],
     ]).T  # fmt: skip

@@ -109,7 +109,7 @@ class Descent:
         then whether the numbers are no longer finite, and by how much an exact row is missed.
         """
         weighting, residuals = self.weighting, self.residuals
-        gain = self._gain() if refresh or self.stale else None
+        gain = self._gain() if self.stale or (refresh and not self.equations.is_linear) else None
         forces, missed = np.empty(len(residuals)), 0.0
         objective = _weigh(residuals, weighting.weights, forces)
         stiff, multipliers = weighting.stiff, self.multipliers

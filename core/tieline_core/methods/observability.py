@@ -44,6 +44,7 @@ class Survey:
     """The degrees of freedom that the usable rows leave, over the whole grid."""
     proposals: Ints
     """Rows of (type, element, null vector...): this area's candidates for the missing readings."""
+    has_devices: bool
     stand_in: bool
     """An island's reference bus is out of reach, and another bus holds the angle."""
 
@@ -61,11 +62,11 @@ async def survey(
     dropped, attempt = 0, 0
     while True:
         counts = [dropped, len(precise), np.log(precise).sum(), rows.sum(), rows[: problem.meter_count].sum()]
-        counts.append(np.count_nonzero(network.unknown[network.owned]))
+        counts += [np.count_nonzero(network.unknown[network.owned]), len(problem.balance_rows)]
         totals = (await exchange.total(np.concatenate([counts, *_by_island(problem, rows)]))).sums
         if attempt and not totals[0]:
             break
-        by_island = totals[6:].reshape(3, -1)
+        by_island = totals[7:].reshape(3, -1)
         anchored = (by_island[:2].sum(axis=0) == 0) & (by_island[2] > 0)
         pins = np.flatnonzero(part.grid.buses.reference & anchored[part.nodes.island])
         space = await system.null_space(_structure(problem, rows, pins, attempt), 2, attempt)
@@ -95,7 +96,7 @@ async def survey(
     return Survey(
         rows, free, frames, islands, pins, pin_angles, by_island[:2].T,
         float(np.exp(-2 * totals[2] / totals[1])) if totals[1] else 1e4,
-        int(totals[4]), int(totals[3] - rank), int(space.dimensions.sum()), proposals, stand_in,
+        int(totals[4]), int(totals[3] - rank), int(space.dimensions.sum()), proposals, bool(totals[6]), stand_in,
     )  # fmt: skip
 
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from tieline_core.errors import InputError
+from tieline_core.grid.tables import Grid
 
-COUPLINGS = {"robust": ("coordinator",), "wls": ("coordinator",)}
+_EVERY = ("coordinator", "tree", "admm")
+COUPLINGS = {"robust": _EVERY, "wls": _EVERY, "bilinear": _EVERY, "exponential": _EVERY}
 """By method, the couplings that it has. The first is its default."""
 
 
@@ -29,6 +31,10 @@ class Options:
             return cls(**{name: value for name, value in given.items() if value is not None})
         except TypeError as error:
             raise InputError(f"an option has the wrong type: {error}") from None
+
+    def require_fit_for(self, grid: Grid) -> None:
+        if self.method in ("bilinear", "exponential") and len(grid.admittances):
+            raise InputError(f"{self.method} cannot model the coupled phases of {grid.name}; use wls or robust")
 
     def __post_init__(self) -> None:
         if self.method not in COUPLINGS:

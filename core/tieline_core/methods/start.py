@@ -24,7 +24,8 @@ async def linear_start(
     """Each branch is linearised at no load. Currents must be aimed along their readings."""
     network, equations = problem.network, problem.equations
     nodes, admittance = network.node_count, 1 / network.part.typical_impedance
-    state, weights, targets, damping = (network.flat_state(), weighting.in_gain(), targets.copy(), damping.copy())
+    state = await framed_state(problem, exchange, survey, targets)
+    weights, targets, damping = weighting.in_gain(), targets.copy(), damping.copy()
     currents = np.append(problem.ammeters, problem.current_angles)
     # Here a current stands for a power at 1 pu, which is some percent off: a real power must outweigh it.
     per_power = np.where(equations.quantity[currents] == terminals.CURRENT, 1.0, np.abs(equations.axis[currents]) ** 2)
@@ -36,14 +37,13 @@ async def linear_start(
         # Readings wrap at 180° and a grid's angles need not, so here they count for little.
         rows = np.flatnonzero((equations.quantity == terminals.ANGLE) & survey.rows)
         at = equations.node[rows]
-        centre = await _mean_turn(problem, exchange, rows, targets[rows] - _nominal(problem)[at])
-        state[:nodes, 0] = about[:nodes, 0] = _nominal(problem) + centre
+
         about[at, 0] = targets[rows] = state[at, 0] + wrap_angle(targets[rows] - state[at, 0])
         weights[rows] = np.minimum(weights[rows], 1e-6 * survey.usual_weight * admittance**2)
         weights[currents] *= np.where(np.isin(equations.node[currents], at), 1.0, 1e-4)
         unanchored = (survey.angle_readings[:, 1] > 0)[network.part.nodes.island]
         damping[:nodes, 0] += 1e-10 * survey.usual_weight * admittance**2 * unanchored
-    state[survey.pins, 0] = survey.pin_angles
+
     state[:nodes, 1] = 0.0
 
     linear = equations.linearised(about, equations.entries.rest)
@@ -67,6 +67,17 @@ async def linear_start(
         turn = await _mean_turn(problem, exchange, rows, (targets - equations.values(state))[rows])
         equations.axis = aimed
         state[:nodes, 0] += turn * (survey.frames[:nodes] == 0) * survey.free[:nodes, 0]
+    return state
+
+
+async def framed_state(problem: Problem, exchange: Exchange, survey: Survey, targets: Floats) -> Floats:
+    """Flat, at the angle of the reference or amid the angle readings."""
+    state, equations = problem.network.flat_state(), problem.equations
+    if survey.angle_readings.any():
+        rows = np.flatnonzero((equations.quantity == terminals.ANGLE) & survey.rows)
+        centre = await _mean_turn(problem, exchange, rows, targets[rows] - _nominal(problem)[equations.node[rows]])
+        state[: len(centre), 0] = _nominal(problem) + centre
+    state[survey.pins, 0] = survey.pin_angles
     return state
 
 

@@ -260,10 +260,10 @@ class Wls:
             await self.fit(present)
         self._steps = steps
 
-    async def assess(self) -> Assessment:
+    async def assess(self, descent: Descent | None = None) -> Assessment:
         """Variances from the gain at the optimum itself."""
         self.exchange.enter("variances")
-        descent, equations, count = self.descent, self.problem.equations, self.problem.meter_count
+        descent, equations, count = descent or self.descent, self.problem.equations, self.problem.meter_count
         residuals, shape_gain = descent.measure(self.targets), descent.shape_gain
         if shape_gain:
             descent.shape_gain = lambda in_gain, targets, _: shape_gain(
@@ -276,7 +276,7 @@ class Wls:
         variances = await self.system.variances(descent.jacobian)
 
         weighting, spread = descent.weighting, self.sigmas**2
-        spread = np.where(weighting.weights > 0, 1 / weighting.weights, spread)
+        np.divide(1, weighting.weights, out=spread, where=weighting.weights > 0)
         redundancy = np.maximum(1 - descent.in_gain * variances.of_rows, 1e-15)
         forces = np.where(descent.in_gain > 0, weighting.weights * residuals, residuals / (spread + variances.of_rows))
         forces[weighting.stiff] = descent.multipliers

@@ -24,6 +24,9 @@ class Equations(Protocol):
     row_start: Ints
     row_pairs: Ints
 
+    @property
+    def is_linear(self) -> bool: ...
+
     def values(self, state: Floats) -> Floats:
         """Also makes `state` the point for `pull` and `jacobian`."""
 
@@ -102,6 +105,8 @@ class RowList:
 
 
 class NetworkEquations:
+    is_linear = False
+
     def __init__(self, rows: RowList) -> None:
         network = self.network = rows.network
         self.quantity = np.concatenate(rows.quantity).astype(np.uint8)
@@ -214,6 +219,10 @@ class LinearEquations:
         self._jacobian = self.matrix.data.reshape(-1, 2)
         self._magnitude = magnitude
 
+    @property
+    def is_linear(self) -> bool:
+        return not self.devices
+
     def linearise_devices(self, inputs: list[Floats]) -> None:
         """Make the devices' rows linear too, about inputs given in this model's unknowns."""
         for group, about in zip(self.devices, inputs, strict=True):
@@ -224,7 +233,7 @@ class LinearEquations:
         self.devices = []
 
     def values(self, state: Floats) -> Floats:
-        values = self.offsets + self.matrix @ state.ravel()
+        values = self.offsets + self.matrix @ state.ravel()  # the devices' rows are replaced below
         for group in self.devices:
             values[group.rows] = self._place(group, group.inputs(state))
         return values

@@ -59,7 +59,7 @@ class Network:
         self.is_dc = np.zeros(len(self.keys), dtype=bool)
         self.is_dc[: self.node_count] = grid.buses.phase == DC
         self.owned = ~np.isin(self.keys, part.sharing.key[part.sharing.borrowed])
-        self.owned[: self.node_count] = part.nodes.own
+        """By pair: no other party counts it. That includes the far end of a tie to an area that is away."""
 
         nodes = np.arange(self.node_count)
         self.node = np.concatenate([nodes, nodes, branches.from_bus, branches.to_bus, branches.from_bus[self.switches]])
@@ -90,7 +90,10 @@ class Network:
     def unknown(self) -> Bools:
         """By pair and half: those that exist. A DC node has no angle, and DC power no reactive part."""
         unknown = np.ones((len(self.keys), 2), dtype=bool)
-        unknown[: self.node_count] = self.part.nodes.alive[:, None]
+        branches = self.part.grid.branches.take(self.closed.all(axis=0))
+        reached = self.part.nodes.own.copy()
+        reached[np.concatenate([branches.from_bus, branches.to_bus, self.part.ports.bus])] = True
+        unknown[: self.node_count] = (self.part.nodes.alive & reached)[:, None]
         unknown[self.is_dc, 0] = False
         real = np.isin(self.keys >> 32, [Kind.CONVERTER_DC, Kind.LINK_CURRENT, Kind.LINK_VOLTAGE])
         real[self.node_count + np.flatnonzero(self.is_dc[self.node[self.switch_terminals]])] = True

@@ -36,7 +36,8 @@ class Assembly:
         if len(self.parts) == 1:
             return [(np.arange(len(self.network.keys)),) * 2]
         networks = [Network(part) for part in self.parts]
-        return [(np.flatnonzero(n.owned), positions(n.keys[n.owned], self.network.keys)) for n in networks]
+        spoken = [np.flatnonzero(np.append(n.part.nodes.own, n.owned[n.node_count :])) for n in networks]
+        return [(at, positions(n.keys[at], self.network.keys)) for n, at in zip(networks, spoken, strict=True)]
 
     def rows(self, part: Part, table: str, rows: Ints) -> Ints:
         return np.searchsorted(self.entire.rows[table], part.rows[table][rows])

@@ -10,6 +10,7 @@ import numpy as np
 
 from tieline_core import errors
 from tieline_core.arrays import Floats
+from tieline_core.exchange.admm import AdmmExchange
 from tieline_core.exchange.elimination import EliminationExchange, Position
 from tieline_core.exchange.post import Post, Task
 from tieline_core.grid.part import Part, Sharing
@@ -50,7 +51,10 @@ class Party:
     def __init__(self, name: str, part: Part | None, position: Position, options: Options) -> None:
         self.name, self.part, self.options = name, part, options
         self.post = Post(name)
-        self.exchange = EliminationExchange(self.post, position, part.sharing if part else Sharing.of())
+        iterative = options.coupling == "admm" and position != Position()
+        self.exchange = (AdmmExchange if iterative else EliminationExchange)(
+            self.post, position, part.sharing if part else Sharing.of()
+        )
         self.method: Method | None = None
 
     def assign(self, meters: Meters) -> None:
@@ -64,11 +68,14 @@ class Party:
 
     async def _estimate(self, values: Floats, sigmas: Floats, time: float | None) -> Report:
         report = Report()
+        self.exchange.convergence.clear()
         try:
             if self.method is None:
                 await self.exchange.serve()
             else:
                 report.outcome = await self.method.estimate(values, sigmas, time)
+                if iterations := [len(history) for history in self.exchange.convergence]:
+                    report.outcome.extras.setdefault("summary", {})["admm_iterations"] = iterations
         except errors.EstimationError as error:
             culprits = {table: np.asarray(rows, dtype=np.int64) for table, rows in error.culprits.items()}
             report.failure = Failure(type(error).__name__, str(error), culprits)
