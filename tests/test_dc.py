@@ -53,8 +53,8 @@ def assert_recovered(result, truth, within=1e-8):
 def test_the_link_equations_on_numbers_worked_by_hand():
     """At 1 pu and tap 1 the no-load voltage is 1.350474. With I = 0.5, X = 0.1, R = 0.05 and gamma = 18°:
     U_I = 1.284377 - 0.047746 = 1.236631, U_R = 1.261631, cos(alpha) = 1.309377 / 1.350474, so alpha = 14.171°,
-    and Q = 0.5 sqrt(1.350474² - U²), which is 0.240884 and 0.271351."""
-    inputs = np.array([[1, 0.6308155, 0.240884, 1, -0.6183155, 0.271351, 0.5, 1.236631]]).T
+    and Q = 0.5 sqrt(1.350474² - U²), which is 0.240867 and 0.271351."""
+    inputs = np.array([[1, 0.6308155, 0.240867, 1, -0.6183155, 0.271351, 0.5, 1.236631]]).T
     found = link_quantities(two_islands().links, inputs, 100)
     assert np.degrees([found["rectifier_angle"], found["inverter_angle"]]).ravel() == pytest.approx(
         [14.171, 18], abs=2e-3

@@ -8,6 +8,7 @@ from tieline_core.arrays import Bools, Floats
 from tieline_core.errors import InconsistentReadingsError
 from tieline_core.methods.bilinear import Bilinear
 from tieline_core.methods.descent import Descent
+from tieline_core.methods.problem import Weighting
 from tieline_core.methods.robust import MOST_REJECTED, absurd_readings, threshold
 
 WIDEST, NARROWEST, SHRINK = 1e4, 10.0, 0.9

@@ -96,9 +96,13 @@ class Lifted:
         across = np.flatnonzero(self.network.is_node[entries.pair] & (entries.pair != node))
         node, other = node[across], entries.pair[across]
         products = state[self._product(node, other)]
-        ratios = (products[:, 0] - 1j * products[:, 1] * np.where(node < other, 1, -1)) / state[node, 1]
+        product = products[:, 0] - 1j * products[:, 1] * np.where(node < other, 1, -1)
         logs, rest = entries.rest.copy(), entries.rest[across]
-        logs[across] = rest + np.log(ratios * np.exp(-rest))  # the turn nearest to the phase shift
+        # Two values for each ratio, equal if the readings are exact. On a short line with a meter at one end only,
+        # one carries the voltmeters' noise, whose square would then pass for a flow. It is the one farther from rest.
+        near = np.log(product / state[node, 1] * np.exp(-rest))
+        far = np.log(state[other, 1] / product.conj() * np.exp(-rest))
+        logs[across] = rest + np.where(np.abs(near.real) <= np.abs(far.real), near, far)
         return logs
 
     def _product(self, node: Ints, other: Ints) -> Ints:
