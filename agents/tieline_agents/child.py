@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import sys
@@ -27,7 +28,11 @@ def main() -> None:
     os.dup2(2, 1)
     orders = json.loads(sys.stdin.readline() or "null") or sys.exit(1)
     threading.Thread(target=_beat, args=(pipe, os.getppid()), daemon=True).start()
+    gc.disable()  # imports make no garbage, and searching for it is a fifth of their time
     from tieline_agents.worker import Worker
+
+    gc.freeze()
+    gc.enable()
 
     Worker(sys.argv[1], orders).run()
     os._exit(0)  # nothing is left to save, and unloading compiled code takes time

@@ -49,7 +49,9 @@ def estimate(
     try:
         options = Options.of(method=method, **settings)
         network = api.read_grid(grid, encoding=encoding)
-        scan = measurements and api.read_measurements(measurements, network, encoding=encoding, date_order=date_order)
+        scan = None
+        if measurements is not None:
+            scan = api.read_measurements(measurements, network, encoding=encoding, date_order=date_order)
         result = api.estimate(
             network, scan, divide(network, areas, options.coupling, encoding), method, pseudo=pseudo,
             reference=reference, progress=partial(with_progress, what="Estimating"), **settings,

@@ -123,7 +123,7 @@ def _over_time(series: Series) -> str:
     voltages, ids = series.vm, series[0].scan.grid.bus_names(np.arange(series.vm.shape[1]))
     with warnings.catch_warnings(action="ignore"):  # a failed scan is all NaN
         order = np.argsort(np.nanmean(voltages, axis=0))[: np.isfinite(voltages).any(axis=0).sum()]
-    chosen = np.unique(order[np.linspace(0, len(order) - 1, _MOST_CURVES).astype(int)]) if len(order) else []
+    chosen = np.unique(order[np.linspace(0, len(order) - 1, _MOST_CURVES).astype(int)]) if len(order) else order
     curves = [Curve(f"bus {ids[bus]}", seconds - seconds[0], voltages[:, bus]) for bus in chosen]
     eventful = [
         {"time": scan["time"], "status": scan["status"], "rejected": listing(scan.get("rejected", [])),

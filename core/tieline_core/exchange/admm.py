@@ -55,7 +55,7 @@ class AdmmSystem(EliminationSystem):
             await self._set_penalty()
         self.reduced = self.factor.reduce(vector)[0].ravel()
         values = self.factor.expand(await self._agree(self._response @ (self.reduced / self._scale)))
-        energy = (await exchange.total([np.vdot(vector, values)])).sums[0]
+        energy = (await exchange.total([float(np.vdot(vector, values))])).sums[0]
         return Solution(totals.sums[1:], totals.maxima[1:], values, float(energy), bool(totals.sums[0]))
 
     async def variances(self, jacobian: Floats) -> Variances:
@@ -84,7 +84,7 @@ class AdmmSystem(EliminationSystem):
     async def _agree(self, residual: Floats) -> Floats:
         """The boundary values, from the residual of the iteration at v = 0."""
         total = self._exchange.total
-        sums = (await total([residual @ residual, *(self._effects @ residual)])).sums
+        sums = (await total(np.append(residual @ residual, self._effects @ residual))).sums
         first, point = sums[0], sums[1:] @ self._directions
         residual = residual - sums[1:] @ self._effects
         history: list[float] = []
@@ -94,7 +94,7 @@ class AdmmSystem(EliminationSystem):
             direction, effect = residual, mean - self._response @ (2 * mean - residual)
             for _ in range(3):
                 products = [residual @ residual, effect @ effect, effect @ residual]
-                sums = (await total([*products, *(self._effects @ effect), *(self._effects @ residual)])).sums
+                sums = (await total(np.hstack([*products, self._effects @ effect, self._effects @ residual]))).sums
                 overlaps, stray = np.split(sums[3:], 2)
                 direction, effect = direction - overlaps @ self._directions, effect - overlaps @ self._effects
                 novelty = sums[1] - overlaps @ overlaps

@@ -42,7 +42,8 @@ def reply_shapes(kind: str, request: Body, junction: tuple[int, int]) -> Shapes:
     shapes: Shapes = {name: ("f", len(request[name])) for name in ("sums", "maxima", "vector") if name in request}
     if kind == "rank":
         shapes["residues?"] = ("u", 2 * junction[0] * request["samples"])
-    return shapes | {"gather": {"numbers": ("i", None)}, "invert": {"matrix": ("f", 4 * junction[1])}}.get(kind, {})
+    others: dict[str, Shapes] = {"gather": {"numbers": ("i", None)}, "invert": {"matrix": ("f", 4 * junction[1])}}
+    return shapes | others.get(kind, {})
 
 
 def require_pattern(body: Body) -> None:
@@ -163,7 +164,7 @@ class Hub:
         """What a contributor's body must hold. The coordinator has no `own` body to compare totals with."""
         if kind not in _FIELDS or (kind != "pattern" and "system" in _FIELDS[kind] and system not in self._junctions):
             raise ValueError("it asks for something that does not exist")
-        sizes = {name: len(own[name]) for name in ("sums", "maxima") if own and name in own}
+        sizes: dict[str, int] = {name: len(own[name]) for name in ("sums", "maxima") if own and name in own}
         if kind != "pattern" and isinstance(system, str):
             member = self._junctions[system].members[contributor]
             sizes |= body_sizes(kind, len(member.pairs), len(member.blocks))

@@ -17,7 +17,8 @@ def read_area_file(path: Path, grid: Grid, encoding: str | None = None) -> Divis
     """A DC bus is written `DC 7`, or just `7` where no AC bus has that id."""
     table = read_table(path, ("bus", "area"), (), encoding)
     find = grid.lookups["buses"].find
-    areas, first_rows = [""] * len(grid.buses), {}
+    areas = [""] * len(grid.buses)
+    first_rows: dict[int, int] = {}
     for row, bus, area in zip(table.rows, table.column("bus"), table.column("area"), strict=True):
         nodes = [node for phase in range(DC) if (node := find(bus, phase)) >= 0]
         dc_id = bus[2:].strip(" :") if bus[:2].casefold() == "dc" else bus

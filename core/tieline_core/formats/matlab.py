@@ -53,7 +53,8 @@ class MatlabFile:
 
 
 def read_matlab(text: str, path: object) -> MatlabFile:
-    file, headings = MatlabFile(path), {}
+    file = MatlabFile(path)
+    headings: dict[int, list[str]] = {}
     conditions: list[bool] = []
     for statement in _statements(text, path, headings):
         line, code = statement[0][0], " ".join(piece for _, piece in statement).strip()

@@ -46,7 +46,8 @@ class _Case:
         return table
 
     def fault(self, name: str, wrong: Floats, cause: str, shown: Floats) -> None:
-        self.faults += [(self.file.place(name, row), cause.format(f"{shown[row]:g}")) for row in np.flatnonzero(wrong)]
+        rows = np.flatnonzero(wrong).tolist()
+        self.faults += [(self.file.place(name, row), cause.format(f"{shown[row]:g}")) for row in rows]
 
     def find(self, name: str, wanted: Floats, ids: Floats, noun: str = "bus") -> Ints:
         found = positions(wanted, ids)

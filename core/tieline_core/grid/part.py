@@ -115,13 +115,13 @@ def whole(grid: Grid, name: str = "area-1") -> Part:
     converter_on &= alive[converters.bus]
     link_on &= alive[links.rectifier_bus] & alive[links.inverter_bus]
     ports = Ports.of()
-    for kind, on, buses in (
+    for kind, on, at in (
         (Kind.CONVERTER_AC, converter_on, converters.bus),
         (Kind.CONVERTER_DC, converter_on, converters.dc_bus),
         (Kind.RECTIFIER, link_on, links.rectifier_bus),
         (Kind.INVERTER, link_on, links.inverter_bus),
     ):
-        ports = ports.followed_by(Ports(kind.keys(np.flatnonzero(on)), buses[on]))
+        ports = ports.followed_by(Ports(kind.keys(np.flatnonzero(on)), at[on]))
 
     angles = np.where(reference, grid.buses.va_degree, np.degrees(PHASE_ANGLES)[grid.buses.phase])
     buses = replace(grid.buses, reference=reference, vm_pu=np.ones(len(alive)), va_degree=angles)

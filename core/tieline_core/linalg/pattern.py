@@ -106,7 +106,7 @@ def _neighbours(touch_start: Ints, touch_row: Ints, row_start: Ints, row_pairs: 
     size = len(touch_start) - 1
     most = 0
     for row in range(len(row_start) - 1):
-        most += np.int64(row_start[row + 1] - row_start[row]) ** 2
+        most += np.int64(row_start[row + 1] - row_start[row]) ** 2  # type: ignore[assignment]
     start = np.zeros(size + 1, dtype=np.uint32)
     found = np.empty(most, dtype=np.uint32)
     seen_from = np.full(size, -1)
@@ -173,7 +173,7 @@ def _fill(eliminated: int, order: Ints, column: Ints, neighbour_start: Ints, nei
                     filled[at] += 1
                     at = parent[at]
         if not storing:
-            for at in range(eliminated):
+            for at in range(eliminated):  # type: ignore[assignment]
                 start[at + 1] = start[at] + filled[at]
                 filled[at] = start[at]
             below = np.empty(start[eliminated], dtype=np.uint32)

@@ -81,7 +81,7 @@ async def survey(
         frames = _frames(problem, space)
         # An unknown flow through a switch is merely added on, and spoils no row.
         usable = rows & computable(problem.equations, np.where(network.keys >> 32 == Kind.BRANCH, 0, frames))
-        dropped, rows, attempt = np.count_nonzero(rows & ~usable), usable, attempt + 1
+        dropped, rows, attempt = int((rows & ~usable).sum()), usable, attempt + 1
 
     free = network.unknown & (frames != UNKNOWN)[:, None]
     switches = network.node_count + np.arange(len(network.switches))

@@ -90,7 +90,7 @@ class Network:
     def unknown(self) -> Bools:
         """By pair and half: those that exist. A DC node has no angle, and DC power no reactive part."""
         unknown = np.ones((len(self.keys), 2), dtype=bool)
-        branches = self.part.grid.branches.take(self.closed.all(axis=0))
+        branches = self.part.grid.branches.take(self.closed[0] & self.closed[1])
         reached = self.part.nodes.own.copy()
         reached[np.concatenate([branches.from_bus, branches.to_bus, self.part.ports.bus])] = True
         unknown[: self.node_count] = (self.part.nodes.alive & reached)[:, None]

@@ -25,7 +25,9 @@ def unpack_part(body: Body, grid: Grid | None = None) -> Part:
     if grid is None:
         built = {table: getattr(tables, table.title()).of(**body["grid"][table]) for table in _GRID_TABLES}
         grid = Grid(**body["grid"] | built)
-    return Part(**body | {"grid": grid} | {table: kind.of(**body[table]) for table, kind in _PART_TABLES.items()})
+    fields: Body = body | {table: kind.of(**body[table]) for table, kind in _PART_TABLES.items()}
+    fields["grid"] = grid
+    return Part(**fields)
 
 
 def pack_report(report: Report) -> Body:

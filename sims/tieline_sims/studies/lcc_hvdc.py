@@ -135,9 +135,9 @@ def study(settings: Settings) -> Findings:
     ]
 
     samples, runs = np.arange(count) + 1, {"distributed": distributed, "integrated": integrated}
-    errors = [Curve(f"{n}, {key}", samples, across(r, key)) for n, r in runs.items() for key in ("largest", "C1")]
+    curves = [Curve(f"{n}, {key}", samples, across(r, key)) for n, r in runs.items() for key in ("largest", "C1")]
     findings.plots = [
-        Plot("Fig. 8: voltage error", "sample", "pu", errors),
+        Plot("Fig. 8: voltage error", "sample", "pu", curves),
         Plot("Fig. 9: time", "sample", "seconds", [Curve(n, samples, across(r, "seconds")) for n, r in runs.items()]),
         *(
             Plot(f"Fig. 10: {key}", "sample", key, [Curve(m, samples, across(r, key)) for m, r in methods.items()])

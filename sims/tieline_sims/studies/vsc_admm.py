@@ -82,7 +82,8 @@ def _relax(team: Any) -> tuple[Floats, list[float]]:
     responses = np.linalg.inv(ac.equivalent)[:, ports], np.linalg.inv(dc.equivalent[np.ix_(ports, ports)])
     coupling = responses[0][ports] + responses[1]
     step = 2 / np.linalg.eigvalsh(coupling)[[0, -1]].sum()
-    off, mismatches = ac.reduced[ports].copy(), []  # the optimal multipliers are the gradient at the optimum
+    off = ac.reduced[ports].copy()  # the optimal multipliers are the gradient at the optimum
+    mismatches: list[float] = []
     while not mismatches or (mismatches[-1] > 1e-5 and len(mismatches) < 500):
         mismatches.append(float(np.abs(coupling @ off).max()))
         off -= step * coupling @ off
