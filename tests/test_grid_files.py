@@ -112,3 +112,14 @@ def test_faulty_json_is_named(tmp_path, change, cause):
     change(document)
     (tmp_path / "g.json").write_text(json.dumps(document))
     assert cause in refusal(tieline.read_grid, tmp_path / "g.json")
+
+
+def test_a_json_file_that_starts_wrongly_is_refused_by_line(tmp_path):
+    (tmp_path / "g.json").write_text("// ours\n" + (SAMPLES / "grid-v1.json").read_text())
+    assert "line 1: it is not valid JSON" in refusal(tieline.read_grid, tmp_path / "g.json")
+
+
+@pytest.mark.parametrize("spelt", ["0.01938 ...\n", "0.01938,", "1938e-5", "0.03876/2", "...\n%{\n1 2;\n%}\n0.01938"])
+def test_spellings_inside_a_table_come_to_the_same(tmp_path, spelt):
+    (tmp_path / "c.m").write_text(CASE14.replace("0.01938", spelt))
+    assert same_grid(tieline.read_grid(tmp_path / "c.m"), case("case14"))

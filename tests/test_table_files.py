@@ -1,4 +1,5 @@
 import csv
+import gc
 from datetime import datetime
 
 import numpy as np
@@ -141,3 +142,36 @@ def test_area_files(tmp_path):
     message = refusal(divide, case("case14"), tmp_path / "a.csv", "coordinator")
     for cause in ("row 15: case14 has no bus '99'", "row 16: bus 1 is already in area Nord", "no area for bus 14"):
         assert cause in message
+
+
+@pytest.mark.parametrize("typed", ["Süd\xa0Ost", "Süd  Ost", "Süd\tOst", "Su\u0308d Ost", "SÜD OST"])
+def test_area_names_that_look_alike_are_one_area(tmp_path, typed):
+    names = ["Nord"] * 5 + ["Süd Ost"] * 8 + [typed]
+    rows = "".join(f"{bus},{name}\n" for bus, name in enumerate(names, 1))
+    (tmp_path / "a.csv").write_text(f"bus,area\n{rows}", encoding="utf-8")
+    assert divide(case("case14"), tmp_path / "a.csv", "coordinator").names == ("Nord", "Süd Ost")
+
+
+def test_a_stray_byte_does_not_garble_the_rest_of_a_utf8_file(read):
+    scan = read(CLEAN.encode() + "Liège,vm,2,,1,1\n".encode("cp1252"))
+    assert (scan.readings.id.tolist(), scan.warnings) == (["Zürich", "m2", "Liège"], ())
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Тверь", "cp1251"), ("华北电网", "gbk"), ("서울", "cp949")])
+def test_a_wrong_guess_of_the_code_page_is_not_silent(read, tmp_path, name, encoding):
+    content = CLEAN.replace("Zürich", name).encode(encoding)
+    assert "--encoding" in read(content).warnings[0]
+    assert not read(content, encoding=encoding).warnings
+    (tmp_path / "a.csv").write_text("bus,area\n" + "".join(f"{bus},{name}\n" for bus in range(1, 15)), encoding)
+    assert "--encoding" in refusal(divide, case("case14"), tmp_path / "a.csv", "coordinator")
+    assert divide(case("case14"), tmp_path / "a.csv", "coordinator", encoding).names == (name,)
+
+
+@pytest.mark.parametrize(("time", "warned"), [("46095.6458333333", True), ("46095.02", False), ("0.33333333", False)])
+def test_dates_that_lost_their_format_get_a_warning(read, time, warned):
+    assert ("day numbers" in "".join(read(f"{HEADER},time\nvm,1,,1,1,{time}").warnings)) == warned
+
+
+def test_a_refused_file_leaves_garbage_collection_on(read):
+    refusal(read, HEADER)
+    assert gc.isenabled()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from tieline_core.grid.tables import DC, Grid
 def read_area_file(path: Path, grid: Grid, encoding: str | None = None) -> Division:
     """A DC bus is written `DC 7`, or just `7` where no AC bus has that id."""
     table = read_table(path, ("bus", "area"), (), encoding)
+    cause = "read as Windows-1252, the area '{}' looks garbled; name the file's code page with --encoding"
+    table.fault(table.garbled("area")[:1], cause, table.column("area"))
     find = grid.lookups["buses"].find
     areas = [""] * len(grid.buses)
     first_rows: dict[int, int] = {}
@@ -23,6 +26,8 @@ def read_area_file(path: Path, grid: Grid, encoding: str | None = None) -> Divis
         nodes = [node for phase in range(DC) if (node := find(bus, phase)) >= 0]
         dc_id = bus[2:].strip(" :") if bus[:2].casefold() == "dc" else bus
         nodes = nodes or [node for node in (find(bus, DC), find(dc_id, DC)) if node >= 0][:1]
+        # Names that look the same are one area, whichever spaces and accent codes they have.
+        area = " ".join(unicodedata.normalize("NFC", area).split())
         area = area.removesuffix(".0").removesuffix(",0") if area[:-2].isdigit() else area
         if not nodes:
             table.faults.append((row, f"{grid.name} has no bus '{bus[:60]}'"))

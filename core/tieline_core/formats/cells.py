@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 
 import numpy as np
@@ -24,7 +24,8 @@ def numbers(table: Table, names: Sequence[str]) -> list[Floats]:
     """Columns as numbers, with NaN for an empty cell. They share one decimal mark."""
     try:
         columns = [np.array([cell or "nan" for cell in table.column(name)], dtype=float) for name in names]
-        if not any(re.search("[_aA]", "".join(table.column(name))) for name in names):
+        joined = "".join("".join(table.column(name)) for name in names)
+        if not any(mark in joined for mark in "_aA"):  # Python also reads 1_000 and nan
             return columns
     except ValueError:
         pass
@@ -90,6 +91,12 @@ def times(table: Table, date_order: str | None = None) -> tuple[Floats, dict[flo
         wrong = [at for at, text in enumerate(cells) if text in causes]
         table.fault(wrong, "the time '{}' {}", cells, [causes.get(text, "") for text in cells])
     return np.array([seconds.get(text, np.nan) for text in cells]), labels
+
+
+def look_like_day_counts(times: Collection[float]) -> bool:
+    """A spreadsheet's dates from 2000 to 2100 that lost their format. Clocks stop at microseconds."""
+    in_range = all(36_526 <= time < 73_051 for time in times)
+    return in_range and any(abs(time - round(time, 6)) > 1e-8 for time in times)
 
 
 def _day_comes_first(texts: list[str]) -> bool | None:

@@ -6,10 +6,11 @@ import re
 from pathlib import Path
 
 from tieline_core.errors import FileError
-from tieline_core.formats.text import decode, read_bytes
+from tieline_core.formats.text import decode, read_bytes, without_collection
 from tieline_core.grid.tables import Grid
 
 
+@without_collection()
 def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
     text = decode(read_bytes(path), path, encoding)
     if text.lstrip()[:1] in "{[":
@@ -18,6 +19,8 @@ def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
         from tieline_core.formats.matpower import read_matpower
 
         return read_matpower(text, path)
+    if path.suffix.lower() == ".json":
+        return _read_json(text, path)  # for the line at fault
     raise FileError(path, [("", "it is neither a MATPOWER case nor a Tieline JSON grid")])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -29,6 +30,7 @@ _INDEX_FUNCTIONS = {
 }
 """MATPOWER's column numbers, in the order in which each function returns them."""
 _STRING_OR_COMMENT = re.compile(r"""(?<![\w)\]}.'])'(?:[^']|'')*'|"[^"]*"|[%#].*|\.\.\..*""")
+_ONLY_NUMBERS = re.compile(r"[-+.0-9eE,; \t]+")
 _TABLE = re.compile(r"([\w.]+)\s*=\s*\[")
 _TEXT = re.compile(r"[\w.]+(\s*\{[^=]*\})?\s*=\s*(\{.*\}|\$)", re.DOTALL)
 
@@ -101,20 +103,29 @@ def _run(file: MatlabFile, statement: Statement, code: str, word: str) -> None:
 
 
 def _table(file: MatlabFile, statement: Statement) -> tuple[Floats, list[int]]:
+    written = [
+        (line, text)
+        for line, piece in statement
+        for text in piece.rpartition("[")[2].partition("]")[0].split(";")
+        if text.replace(",", "").strip()
+    ]
+    if written:
+        with contextlib.suppress(ValueError):  # arithmetic in a cell, or a fault: both are dealt with row by row
+            table = np.loadtxt([text.replace(",", " ") for _, text in written], comments=None, ndmin=2)
+            return table, [line for line, _ in written]
     rows, lines, faults = [], [], []
-    for line, piece in statement:
-        for text in piece.rpartition("[")[2].partition("]")[0].split(";"):
+    for line, text in written:
+        try:
+            row = list(map(float, text.replace(",", " ").split()))
+        except ValueError:
             try:
-                row = list(map(float, text.replace(",", " ").split()))
-            except ValueError:
-                try:
-                    row = Expression(f"[{text}]", file.names).value().ravel().tolist()
-                except ValueError as error:
-                    faults.append((f"line {line}", f"a cell is not a number: {error}"))
-                    continue
-            if row:
-                rows.append(row)
-                lines.append(line)
+                row = Expression(f"[{text}]", file.names).value().ravel().tolist()
+            except ValueError as error:
+                faults.append((f"line {line}", f"a cell is not a number: {error}"))
+                continue
+        if row:
+            rows.append(row)
+            lines.append(line)
     width = int(np.bincount([len(row) for row in rows] or [0]).argmax())
     faults += [
         (f"line {line}", f"this row has {len(row)} numbers, and the others have {width}")
@@ -132,6 +143,10 @@ def _statements(text: str, path: object, headings: dict[int, list[str]]) -> Iter
     depth, in_comment, continued, heading = 0, 0, False, None
     for number, line in enumerate(text.split("\n"), 1):
         bare = line.strip()
+        in_table = depth > 0 and not (in_comment or continued or heading)
+        if in_table and _ONLY_NUMBERS.fullmatch(bare) and "..." not in bare:
+            statement.append((number, bare))  # nearly every line of a large case
+            continue
         in_comment += (bare == "%{") - (bare == "%}" and in_comment > 0)
         if bare.startswith("%column_names%"):
             heading = bare.split()[1:]

@@ -10,7 +10,7 @@ from tieline_core.arrays import Ints
 from tieline_core.errors import FileError, listing
 from tieline_core.formats import cells
 from tieline_core.formats.table import Table, csv_text, read_table
-from tieline_core.formats.text import write_atomically
+from tieline_core.formats.text import without_collection, write_atomically
 from tieline_core.grid.tables import DC, PHASES, Grid
 from tieline_core.readings.measurements import Measurements, Readings
 from tieline_core.readings.types import CODES, SOURCES, TYPES, UNITS, Meters, per_unit_scales
@@ -22,6 +22,7 @@ _PHASE_CODES = {"": 0, "a": 1, "b": 2, "c": 3, "1": 1, "2": 2, "3": 3, "l1": 1, 
 _NOUNS = {"buses": "bus", "branches": "branch", "converters": "converter", "links": "link"}
 
 
+@without_collection()
 def read_measurement_file(
     path: Path, grid: Grid, encoding: str | None = None, date_order: str | None = None, allow_empty: bool = False
 ) -> Measurements:
@@ -38,14 +39,17 @@ def write_measurement_file(path: Path, measurements: Measurements) -> None:
 def measurements_from(table: Table, grid: Grid, date_order: str | None = None) -> Measurements:
     """Reports every faulty row at once."""
     kinds = list(zip(*(table.column(name) for name in ("type", "side", "unit", "phase", "source")), strict=True))
-    codes, causes = {}, {}
-    for kind in set(kinds):
+    distinct: dict[tuple[str, ...], int] = {}
+    of_row = [distinct.setdefault(kind, len(distinct)) for kind in kinds]
+    codes, causes = [], {}
+    for kind, number in distinct.items():
         try:
-            codes[kind] = _codes(grid, *kind)
+            codes.append(_codes(grid, *kind))
         except ValueError as error:
-            codes[kind], causes[kind] = (-1, 0, 0, 0, 0), str(error)
-    table.faults += [(row, causes[kind]) for row, kind in zip(table.rows, kinds, strict=True) if kind in causes]
-    types, sides, units, phases, sources = np.array([codes[kind] for kind in kinds], dtype=np.int64).reshape(-1, 5).T
+            codes.append((-1, 0, 0, 0, 0))
+            causes[number] = str(error)
+    table.faults += [(row, causes[number]) for row, number in zip(table.rows, of_row, strict=True) if number in causes]
+    types, sides, units, phases, sources = np.array(codes, dtype=np.int64).reshape(-1, 5)[of_row].T
     elements = _elements(table, grid, types, phases)
 
     values, sigmas = cells.numbers(table, ("value", "sigma"))
@@ -68,6 +72,16 @@ def measurements_from(table: Table, grid: Grid, date_order: str | None = None) -
     warnings = []
     if len(unweighted := np.flatnonzero(np.isnan(sigmas) & ~np.isnan(values))):
         warnings.append(f"{table.path}: no sigma, so left out: {table.noun} {listing(readings.row[unweighted])}")
+    if garbled := table.garbled("id"):
+        warnings.append(
+            f"{table.path}: read as Windows-1252, the id '{ids[garbled[0]]}' looks garbled; "
+            "name the file's code page with --encoding"
+        )
+    if cells.look_like_day_counts(labels):
+        warnings.append(
+            f"{table.path}: the times are taken as seconds, but look like a spreadsheet's day numbers; "
+            "if they are, format the column as dates"
+        )
     if "id" not in table.cells:
         rows = np.column_stack([readings.places(), np.nan_to_num(times), values, sigmas])
         order = np.lexsort(rows.T)
@@ -117,13 +131,13 @@ def _elements(table: Table, grid: Grid, types: Ints, phases: Ints) -> Ints:
 
 def _ids(table: Table, times: Ints) -> Ints:
     given = table.column("id")
-    keys = list(zip(given, np.nan_to_num(times).tolist(), strict=True))
-    if "id" in table.cells and len(set(keys)) < len(keys) and (np.isfinite(times).all() or "time" not in table.cells):
+    taken = set(given)
+    if "id" in table.cells and len(taken) < len(given) and (np.isfinite(times).all() or "time" not in table.cells):
+        keys = zip(given, np.nan_to_num(times).tolist(), strict=True)
         first_rows: dict[tuple[str, float], int] = {}
         for row, key in zip(table.rows, keys, strict=True):
             if key[0] and first_rows.setdefault(key, row) != row:
                 table.faults.append((row, f"the id '{key[0][:60]}' is also in {table.noun} {first_rows[key]}"))
     table.fault([at for at, name in enumerate(given) if len(name) > 200], "the id is longer than 200 characters")
-    taken = set(given)
     spare = "m" if all(f"m{at + 1}" not in taken for at, name in enumerate(given) if not name) else "unnamed-"
     return np.array([name[:200] or f"{spare}{at + 1}" for at, name in enumerate(given)], dtype=str)

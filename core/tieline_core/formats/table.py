@@ -10,17 +10,19 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tieline_core.errors import FileError, import_extra
-from tieline_core.formats.text import LARGEST_FILE, decode, read_bytes
+from tieline_core.formats.text import LARGEST_FILE, decode_or_guess, read_bytes
 
 MOST_ROWS = 10_000_000
 _HEADER_WITHIN = 100
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FOREIGN = re.compile(r"[^\0-\x7f\xa0]{4}|\ufffd")
 
 Rows = Iterator[tuple[int, list[str]]]
 
@@ -34,6 +36,7 @@ class Table:
     comma_separated: bool = True
     faults: list[tuple[int, str]] = field(default_factory=list)
     noun: str = "row"
+    code_page_guessed: bool = False
 
     def column(self, name: str) -> Sequence[str]:
         return self.cells.get(name) or [""] * len(self.rows)
@@ -41,6 +44,11 @@ class Table:
     def fault(self, at: Iterable[int], cause: str, *shown: Sequence[Any]) -> None:
         """Note a fault on some rows. Each {} in the cause takes that row's entry in one of `shown`."""
         self.faults += [(self.rows[k], cause.format(*(str(column[k])[:100] for column in shown))) for k in at]
+
+    def garbled(self, name: str) -> list[int]:
+        """The rows whose cell, read as Windows-1252, looks like no Western word: several odd letters in a run."""
+        cells = self.column(name) if self.code_page_guessed else ()
+        return [at for at, cell in enumerate(cells) if _FOREIGN.search(cell)]
 
     def raise_faults(self) -> None:
         if self.faults:
@@ -53,7 +61,8 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str], enc
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError(path, [("", "it is an old or encrypted Excel file; save it as .xlsx or .csv")])
     is_workbook = data.startswith(b"PK\x03\x04")
-    candidates = _sheets(data, path) if is_workbook else _delimited(decode(data, path, encoding), path)
+    text, guessed = ("", False) if is_workbook else decode_or_guess(data, path, encoding)
+    candidates = _sheets(data, path) if is_workbook else _delimited(text, path)
     found, closest = [], set[str]()
     for label, rows in candidates:
         for number, row in itertools.islice(rows, _HEADER_WITHIN):
@@ -75,10 +84,9 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str], enc
     wanted = [name for name in (*required, *optional) if name in names]
     if twice := [name for name in wanted if names.count(name) > 1]:
         raise FileError(path, [(f"row {number}", f"the column '{twice[0]}' is there twice")])
-    table = Table(str(path), [], {}, comma_separated=label == "," and not is_workbook)
+    table = Table(str(path), [], {}, comma_separated=label == "," and not is_workbook, code_page_guessed=guessed)
     body = _body(table, rows, names, least=0 if is_workbook else max(names.index(name) for name in required) + 1)
-    columns = list(zip(*body, strict=True)) or [() for _ in names]
-    table.cells = {name: _cleaned(columns[names.index(name)]) for name in wanted}
+    table.cells = {name: _cleaned(map(itemgetter(names.index(name)), body)) for name in wanted}
     return table
 
 
@@ -106,9 +114,10 @@ def _plain_name(cell: str) -> str:
     return cell.strip(" \t\xa0\ufeff\u200b#\"'").casefold()
 
 
-def _cleaned(cells: Sequence[str]) -> Sequence[str]:
-    stripped = [cell.strip() for cell in cells]
-    if any(mark in "".join(stripped) for mark in "'\u200b\ufeff"):
+def _cleaned(cells: Iterable[str]) -> Sequence[str]:
+    stripped = list(map(str.strip, cells))
+    joined = "".join(stripped)
+    if any(mark in joined for mark in "'\u200b\ufeff"):
         # An apostrophe is how a spreadsheet, or we, keep a cell from being a formula.
         return [re.sub(r"^'(?=[-=+@0-9])|[\u200b\ufeff]", "", cell) for cell in stripped]
     return stripped
