@@ -38,7 +38,7 @@ def write_measurement_file(path: Path, measurements: Measurements) -> None:
 
 def measurements_from(table: Table, grid: Grid, date_order: str | None = None) -> Measurements:
     """Reports every faulty row at once."""
-    kinds = list(zip(*(table.column(name) for name in ("type", "side", "unit", "phase", "source")), strict=True))
+    kinds = zip(*(table.column(name) for name in ("type", "side", "unit", "phase", "source")), strict=True)
     distinct: dict[tuple[str, ...], int] = {}
     of_row = [distinct.setdefault(kind, len(distinct)) for kind in kinds]
     codes, causes = [], {}
