@@ -123,13 +123,17 @@ def estimate(
 
 def write_results(result: Result | Series, folder: FilePath, *, report: bool = True) -> None:
     """Write the tables, summary.json and report.html."""
-    rendered = files.rendered(result)
-    if report:
-        from tieline.report.run_report import run_report
-
-        rendered["report.html"] = run_report(result)
+    rendered = result_files(result, report)
     files.clear(Path(folder))
     files.write_files(Path(folder), rendered, succeeded=result.status != "failed")
+
+
+def result_files(result: Result | Series, report: bool) -> dict[str, str]:
+    if not report:
+        return files.rendered(result)
+    from tieline.report.run_report import run_report
+
+    return files.rendered(result) | {"report.html": run_report(result)}
 
 
 def _as_grid(grid: Any) -> Grid:

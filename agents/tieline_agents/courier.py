@@ -13,6 +13,8 @@ class Courier:
         """A link is counted at its caller's socket, unless this party `counts_all` of its own."""
         self.switchboard, self.post, self._counts_all = switchboard, post, counts_all
         self.tally = Tally()
+        self.last_rounds: dict[str, int] = {}
+        """By recipient: the round of the last letter sent."""
 
     def flush(self) -> None:
         """Send the outbox. A letter to a caller that has not yet spoken waits there."""
@@ -23,6 +25,7 @@ class Courier:
                 continue
             message = Message(letter.sender, letter.scan, letter.round, letter.kind, letter.body)
             self._count(post.name, letter.recipient, letter.stage, self.switchboard.send(letter.recipient, message))
+            self.last_rounds[letter.recipient] = letter.round
         post.outbox[:] = waiting
         for letter in post.taken:
             self._count(letter.sender, post.name, letter.stage, letter.size)

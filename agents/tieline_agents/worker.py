@@ -30,7 +30,7 @@ class Worker:
 
     def __init__(self, name: str, orders: dict[str, Any]) -> None:
         self.name = name
-        self.switchboard = Switchboard(name, SharedSecret(orders["secret"]), largest_message=-1)
+        self.switchboard = Switchboard(name, SharedSecret(orders["secret"]))
         self.switchboard.dial(LAUNCHER, orders["launcher"])
         self._tell(
             "hello", {"endpoint": self.switchboard.listen(LOOPBACK, orders["callers"]) if orders["callers"] else ""}

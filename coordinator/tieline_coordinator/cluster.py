@@ -41,7 +41,7 @@ class Cluster:
         self._names, self._scan = [part.name for part in parts], 0
         self._sigmas: list[object] = [None] * len(parts)
         self._children: dict[str, Child] = {}
-        self._switchboard = Switchboard(LAUNCHER, SharedSecret(secret), largest_message=-1)
+        self._switchboard = Switchboard(LAUNCHER, SharedSecret(secret))
         self._finalizer = weakref.finalize(self, _shut_down, self._children, self._switchboard)
         try:
             endpoint = self._switchboard.listen(LOOPBACK, wiring.positions)

@@ -43,6 +43,12 @@ def divide(grid: Grid, areas: Areas, coupling: str, encoding: str | None = None)
     return replace(division, coordinator_has_links=has_links)
 
 
+def cut(grid: Grid, division: Division) -> tuple[Part, list[Part]]:
+    """The whole grid as one part, and each party's."""
+    entire = whole(replace(grid, buses=replace(grid.buses, area=np.array(division.names)[division.of_bus])))
+    return entire, split(entire, division)
+
+
 def real_team(parts: list[Part], options: Options, **cluster_options: Any) -> Team:
     """Two or more areas get a process each."""
     if len(parts) == 1:
@@ -57,8 +63,7 @@ class Session:
         self.grid, self.options = grid, options
         options.require_fit_for(grid)
         division = self.division = divide(grid, areas, options.coupling)
-        entire = whole(replace(grid, buses=replace(grid.buses, area=np.array(division.names)[division.of_bus])))
-        parts = split(entire, division)
+        entire, parts = cut(grid, division)
         self._assembly, self._feeder = Assembly(entire, parts), Feeder(grid, division, parts)
         self.team = make_team(parts, options)
         self._open = True

@@ -22,20 +22,21 @@ Quick = Annotated[bool, typer.Option("--quick", help="A small run, for a first l
 
 
 def bench(
-    name: Annotated[str, typer.Argument(metavar="speed|traffic")],
+    name: Annotated[str, typer.Argument(metavar="speed|traffic|endurance")],
     out: common.Folder,
     quick: Quick = False,
     grid: Annotated[str | None, typer.Option(help="For traffic: the one grid to use.")] = None,
     areas: Annotated[list[int] | None, typer.Option(min=2, help="For traffic: a count to try. Repeatable.")] = None,
     report: common.Report = True,
 ) -> None:
-    """Time Tieline beside its peers, or count what crosses the wire."""
-    from tieline_sims.bench import speed, traffic
+    """Time Tieline beside its peers, count what crosses the wire, or wear out and kill its services."""
+    from tieline_sims.bench import endurance, speed, traffic
 
     progress = partial(with_progress, what="Measuring")
     runs = {
         "speed": lambda: speed.speed(api.Estimator, quick, progress),
         "traffic": lambda: traffic.traffic(traffic.setups(quick, grid, areas), progress),
+        "endurance": lambda: endurance.endurance(quick, progress),
     }
     if name not in runs:
         raise InputError(f"there is no benchmark '{name}'; choose from {', '.join(runs)}")

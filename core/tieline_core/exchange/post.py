@@ -53,7 +53,7 @@ class Post:
 
     def begin_scan(self, scan: int) -> None:
         self.scan, self.round, self.rounds_by_stage = scan, 0, {}
-        self._inbox = {key: letters for key, letters in self._inbox.items() if key[1] >= scan}
+        self._inbox = {key: letters for key, letters in self._inbox.items() if key[1] == scan}
 
     def end_round(self) -> None:
         self.round += 1

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, Ints, any_in_rows
+from tieline_core.arrays import Bools, Floats, Ints, any_in_rows, positions
 from tieline_core.exchange.interface import Exchange, NullSpace, Structure, System
 from tieline_core.grid.part import Kind
 from tieline_core.linalg.modular import PRIME, independent_rows, scramble
@@ -194,7 +194,7 @@ async def _pin_floating(
         largest = largest[np.lexsort((chosen[largest, 1], -sizes[largest]))[0]]
         frames[frames == chosen[largest, 0]], stand_in = 0, True
     held = np.isin(chosen[:, 1], network.keys)
-    pins = np.searchsorted(network.keys[: network.node_count], chosen[held, 1])
+    pins = positions(chosen[held, 1], network.keys[: network.node_count])
     return (np.append(pins, heads[~told]), np.append(chosen[held, 4] * _ANGLE_UNIT, angles[heads[~told]]), stand_in)
 
 

@@ -14,7 +14,10 @@ from tieline_core.readings.types import Meters
 
 
 class Method(Protocol):
-    last_angles: Floats
+    def memory(self) -> dict[str, Floats]:
+        """What is worth keeping when the method is made anew, for other meters or in another process."""
+
+    def recall(self, memory: dict[str, Floats]) -> None: ...
 
     async def estimate(self, values: Floats, sigmas: Floats, time: float | None = None) -> Outcome: ...
 

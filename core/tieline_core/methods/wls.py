@@ -77,6 +77,12 @@ class Wls:
             error.culprits["buses"] = np.union1d(error.culprits["buses"], unmetered).astype(int)
             raise
 
+    def memory(self) -> dict[str, Floats]:
+        return {"angles": self.last_angles}
+
+    def recall(self, memory: dict[str, Floats]) -> None:
+        self.last_angles = memory.get("angles", self.last_angles)
+
     async def _estimate(self, present: Bools) -> Outcome:
         fit = await self.fit_checking_signs(present)
         return self.outcome(fit, await self.assess() if self.options.uncertainty else None)
@@ -289,7 +295,7 @@ class Wls:
 
     def outcome(self, fit: Fit, assessment: Assessment | None, rejected: Bools | None = None) -> Outcome:
         state, found = self.descent.state, self.survey
-        self.last_angles = state[:, 0]
+        self.last_angles = np.where(found.frames == 0, state[:, 0], self.last_angles) if found.missing else state[:, 0]
         outcome = Outcome(state.ravel(), self._idle_verdicts, fit.objective, found.degrees_of_freedom, self._steps)
         if found.missing:
             outcome.frames, outcome.islands = found.frames, found.islands

@@ -28,6 +28,11 @@ class Failure:
     message: str
     culprits: dict[str, Any]
 
+    @classmethod
+    def unforeseen(cls, error: Exception) -> Failure:
+        culprits = dict.fromkeys(("buses", "branches", "meters"), np.empty(0, dtype=np.int64))
+        return cls("EstimationError", f"a fault in Tieline itself, or in a peer's numbers ({error!r})", culprits)
+
     def error(self, message: str) -> errors.EstimationError:
         return getattr(errors, self.kind)(message)
 
@@ -57,10 +62,12 @@ class Party:
         )
         self.method: Method | None = None
 
-    def assign(self, meters: Meters) -> None:
+    def assign(self, meters: Meters, memory: dict[str, Floats] | None = None) -> None:
         """Every party must be given its meters anew whenever one is."""
         if self.part is not None:
+            memory = self.method.memory() if self.method else memory
             self.method = make_method(self.part, meters, self.exchange, self.options)
+            self.method.recall(memory or {})
 
     def begin(self, scan: int, values: Floats, sigmas: Floats, time: float | None) -> Task[Report]:
         self.post.begin_scan(scan)
