@@ -85,7 +85,10 @@ class Inbox:
                 before, since = self._watched.get(name, (state, now))
                 since = since if before == state else now
                 quiet = now - since - self._config.settle_seconds
-                if quiet >= self._config.deadline_seconds / 2 or (quiet >= 0 and _looks_whole(self._folder / name)):
+                if quiet >= 0 and _looks_whole(self._folder / name):
+                    ready.append(name)
+                elif quiet >= self._config.deadline_seconds / 2:
+                    log.warning("file may be cut short", extra={"file": name, "cause": "its last line has no end"})
                     ready.append(name)
                 else:
                     watched[name] = (state, since)
