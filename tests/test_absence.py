@@ -26,7 +26,7 @@ def results_without(away, graph, desks, shares):
     }
     for plan in filter(None, [next_plan(desks[name]._config, standings, None) for name in standings]):
         tasks = {name: desks[name].begin(plan, shares.get(name)) for name in plan.seats}
-        while not all([task.advance() or name not in shares for name, task in tasks.items()]):
+        while sum(not task.advance() and name in shares for name, task in tasks.items()):
             letters = [letter for name in tasks for letter in desks[name].party.post.outbox]
             assert letters
             for name in tasks:

@@ -218,6 +218,9 @@ def test_split_gives_each_party_its_own_data_and_once_gives_the_answer(tmp_path)
         ("config.toml", "deadline_seconds = 5.0", "deadline_seconds = -1", "deadline_seconds"),
         ("config.toml", '"robust"', '"best"', "no method 'best'"),
         ("config.toml", "version = 1", "version = 2", "version"),
+        ("config.toml", "uncertainty = true", 'uncertainty = "false"', "uncertainty must be"),
+        ("config.toml", "report =", 'encoding = "nonsense"\nreport =', "no encoding"),
+        ("secret.key", "\n", "#\n", "not a CURVE key"),
         ("grid.json", '"x_pu": 0.0411', '"x_pu": 0.05', "split again"),
     ],
 )

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import json
 import os
-import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from tieline_core.errors import FileError, InputError
+from tieline_core.errors import FileError, InputError, listing
 from tieline_core.formats.part_file import digest
 from tieline_core.formats.text import decode, read_bytes
 from tieline_core.methods.options import Options
-from tieline_protocol.admission import KEY_PATTERN
+from tieline_protocol.admission import checked_key
 
 CONFIG, SECRET_KEY = "config.toml", "secret.key"
 _Endpoint = Annotated[str, Field(pattern=r"^tcp://[A-Za-z0-9_.*-]+:[0-9]{1,5}$")]
@@ -28,7 +27,7 @@ class _Table(BaseModel):
 
 class Peer(_Table):
     name: str
-    public_key: Annotated[str, Field(pattern=KEY_PATTERN)]
+    public_key: Annotated[str, AfterValidator(checked_key)]
     endpoint: _Endpoint | None = None
     """Where we call it. Without one, it calls us."""
 
@@ -56,16 +55,19 @@ class Config(_Table):
     @model_validator(mode="after")
     def _holds_together(self) -> Self:
         names = [self.name, *(peer.name for peer in self.peers)]
-        if len(set(names)) < len(names) or not {*names, *self.with_readings} <= set(self.parties):
-            raise ValueError("the name and the peers' names must differ, and be among the parties")
+        if strange := {*names, *self.with_readings} - set(self.parties):
+            raise ValueError(f"{listing(sorted(strange))} is not among the parties")
+        if len(set(names)) < len(names):
+            raise ValueError(f"a name is there twice among {listing(names)}")
         if len({peer.public_key for peer in self.peers}) < len(self.peers):
             raise ValueError("two peers have the same public key")
         if self.listen is None and any(peer.endpoint is None for peer in self.peers):
             raise ValueError("a peer without an endpoint calls us, so `listen` is needed")
         try:
+            decode(b"text", CONFIG, self.encoding)
             Options.of(**self.options)
         except InputError as error:
-            raise ValueError(f"in [options], {error}") from None
+            raise ValueError(str(error)) from None
         return self
 
     @property
@@ -89,7 +91,7 @@ def read_config(folder: Path) -> Config:
     try:
         return Config.model_validate(tomllib.loads(decode(read_bytes(path), path)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise FileError(path, [("", f"it is not valid TOML: {error}")]) from None
+        raise FileError(path, [("", f"it is not valid TOML in UTF-8: {error}")]) from None
     except ValidationError as error:
         faults = [(".".join(map(str, f["loc"])), f["msg"].removeprefix("Value error, ")) for f in error.errors()]
         raise FileError(path, faults) from None
@@ -100,6 +102,7 @@ def read_secret_key(folder: Path) -> str:
     key = decode(read_bytes(path), path).strip()
     if os.name == "posix" and path.stat().st_mode & 0o077:
         raise FileError(path, [("", "others can read this secret key; run chmod 600 on it")])
-    if not re.fullmatch(KEY_PATTERN, key):
-        raise FileError(path, [("", "it is not a CURVE key of 40 characters")])
-    return key
+    try:
+        return checked_key(key)
+    except ValueError as error:
+        raise FileError(path, [("", str(error))]) from None

@@ -81,4 +81,5 @@ def read_status(folder: Path, patience: float) -> dict[str, Any]:
         sound = sound and (status["last_scan"] or {}).get("status", "ok") == "ok"
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {"health": "down", "running": False}
+    status["peers"] = {name: peer | {"up": peer["up"] and running} for name, peer in status["peers"].items()}
     return status | {"health": "down" if not running else "ok" if sound else "degraded", "running": running}

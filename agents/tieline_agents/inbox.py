@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import itertools
 import os
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,6 +41,7 @@ class Inbox:
         self.pending: dict[float, Pending] = {}
         self.unread = sorted((folder / "taken").iterdir(), reverse=True)
         self.refusals = 0
+        self._lately_done: deque[tuple[Path, int]] = deque(maxlen=_FILES_IN_MEMORY)
         self._watched: dict[str, tuple[tuple[int, int], float]] = {}
         self._open_scans: Counter[Path] = Counter()
         self._parsed: dict[Path, tuple[int, Scans]] = {}
@@ -50,6 +52,12 @@ class Inbox:
 
     def look(self) -> None:
         now = time.monotonic()
+        for path, size in list(self._lately_done):
+            with contextlib.suppress(OSError):
+                if path.stat().st_size != size:
+                    self._lately_done.remove((path, size))
+                    cause = "its scans were estimated from part of it; raise settle_seconds, or rename whole files in"
+                    log.error("file grew after it was read", extra={"file": path.name, "cause": cause})
         if not self.unread:
             self.unread = [self._move(self._folder / name, "taken") for name in self._settled_names(now)][::-1]
         while self.unread and time.monotonic() < now + _READING_SECONDS:
@@ -70,8 +78,9 @@ class Inbox:
         path = self.pending.pop(moment).path
         self._open_scans[path] -= 1
         if not self._open_scans[path]:
+            size = self._parsed[path][0]
             self._forget(path)
-            self._move(path, "done")
+            self._lately_done.append((self._move(path, "done"), size))
 
     def _settled_names(self, now: float) -> list[str]:
         """Files that have stopped changing. One that ends in mid-line is given longer."""

@@ -70,7 +70,7 @@ class Shelf:
             with np.load(self._memory, allow_pickle=False) as stored:
                 if stored["stamp"] != self._stamp:
                     raise ValueError("it is from another grid, other options or another version")
-                return {name: stored[name] for name in stored.files if name != "stamp"}
+                return {name.replace("stamp", "stored"): stored[name] for name in stored.files}
         except FileNotFoundError:
             return {}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:

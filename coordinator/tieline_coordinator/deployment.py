@@ -13,11 +13,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from tieline_agents import health
-from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, read_secret_key
+from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, read_config, read_secret_key
 from tieline_coordinator.compose import Site, compose_text
 from tieline_coordinator.session import cut
 from tieline_core.errors import InputError, listing
-from tieline_core.exchange.wiring import party_graph
+from tieline_core.exchange.wiring import party_graph, require_wiring
 from tieline_core.formats.grid_json import grid_to_json
 from tieline_core.formats.measurement_file import write_measurement_file
 from tieline_core.formats.part_file import digest, write_part
@@ -71,13 +71,18 @@ def deploy(
     out: Path, grid: Grid, scans: Measurements | None, division: Division, options: Options, addresses: Addresses,
     settings: dict[str, Any], update: bool = False,
 ) -> dict[str, Site]:  # fmt: skip
-    """`settings` go into every config. With `update`, folders that exist keep their keys and their results."""
+    """`settings` go into every config. With `update`, folders that exist keep their keys, limits and results."""
     options.require_fit_for(grid)
     parts = {part.name: part for part in cut(grid, division)[1]}
+    require_wiring(list(parts.values()), options)
     graph = party_graph(list(parts.values()), options.coupling)
     parties = list(graph)
     calls = {name: [peer for peer in graph[name] if parties.index(peer) < parties.index(name)] for name in parties}
-    sites = addresses.sites(_folder_names(parties), [n for n in parties if len(calls[n]) < len(graph[n])])
+    names = _folder_names(parties)
+    old = {name: read_config(out / names[name]) for name in parties if update and (out / names[name] / CONFIG).exists()}
+    ports = [int(config.listen.rpartition(":")[2]) for config in old.values() if config.listen]
+    addresses = replace(addresses, port=addresses.port or min(ports, default=None))
+    sites = addresses.sites(names, [n for n in parties if len(calls[n]) < len(graph[n])])
     folders = {name: out / site.folder for name, site in sites.items()}
     used = [folder for folder in folders.values() if folder.exists() and any(folder.iterdir())]
     if used and not update:
@@ -91,8 +96,9 @@ def deploy(
     for name in parties:
         endpoints = {peer: sites[peer].endpoint for peer in calls[name]}
         peers = [Peer(name=n, public_key=public_key(keys[n]), endpoint=endpoints.get(n)) for n in graph[name]]
+        kept = {key: value for key, value in old.get(name, ()) if key.endswith(("_seconds", "_bytes"))}
         try:
-            configs[name] = Config(name=name, listen=sites[name].listen, peers=peers, **common)
+            configs[name] = Config(name=name, listen=sites[name].listen, peers=peers, **kept | common)
         except ValidationError as error:
             raise InputError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from None
     with contextlib.ExitStack() as locks:

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from tieline_core.errors import InputError
+from tieline_core.exchange.wiring import require_wiring
 from tieline_core.formats.area_file import read_area_file
 from tieline_core.grid.areas import automatic_areas, named_areas, stations
 from tieline_core.grid.part import COORDINATOR, Division, Part, split, whole
@@ -64,6 +65,8 @@ class Session:
         options.require_fit_for(grid)
         division = self.division = divide(grid, areas, options.coupling)
         entire, parts = cut(grid, division)
+        require_wiring(parts, options)
+        self._last_time = -np.inf
         self._assembly, self._feeder = Assembly(entire, parts), Feeder(grid, division, parts)
         self.team = make_team(parts, options)
         self._open = True
@@ -93,8 +96,23 @@ class Session:
         """A scan that has no estimate gives a result whose `error` says why."""
         if not self._open:
             raise InputError("this estimator is closed")
+        if self.options.method == "track":
+            self._require_next_time(scan)
         began = time.perf_counter()
         if self._feeder.admit(scan.readings):
             self.team.assign(self._feeder.meters)
         reports = self.team.estimate(self._feeder.feeds(scan), scan.time)
         return Result(self._assembly, scan, self._feeder.placement, reports, self._run, time.perf_counter() - began)
+
+    def _require_next_time(self, scan: Measurements) -> None:
+        if scan.time is None:
+            raise InputError(
+                f"track needs each scan's time, and {scan.path or 'this scan'} has none: add a `time` column, "
+                "or in Python pass scan.at(seconds)"
+            )
+        if scan.time <= self._last_time:
+            raise InputError(
+                f"track needs the scans in order of time, and the one at {scan.time_labels[scan.time]} is "
+                f"{self._last_time - scan.time:g} s before the last one; in Python, scan.at(seconds) sets a new time"
+            )
+        self._last_time = scan.time

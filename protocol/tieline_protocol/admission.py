@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hmac
+import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -61,7 +62,13 @@ class CurveKeys:
         socket.curve_serverkey = self.public_keys[listener].encode()
 
 
-KEY_PATTERN = r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$"
+def checked_key(key: str) -> str:
+    try:
+        if len(key) == 40 and z85.decode(key):
+            return key
+    except (KeyError, ValueError, struct.error):
+        pass
+    raise ValueError("it is not a CURVE key: 40 characters of Z85")
 
 
 def new_secret_key() -> str:

@@ -83,8 +83,12 @@ class Accuracy:
 
     absolute: float = 0.001
     relative: float = 0.0
+    of_voltage: float | None = None
+    """The share for voltage magnitudes, if it is not `relative`."""
 
     def sigmas(self, meters: Meters, true_values: Floats) -> Floats:
-        if not (0 <= self.absolute < 1e3 and 0 <= self.relative < 1e3):
+        of_voltage = self.relative if self.of_voltage is None else self.of_voltage
+        if not all(0 <= sigma < 1e3 for sigma in (self.absolute, self.relative, of_voltage)):
             raise InputError("a sigma must be 0 or more")
-        return np.maximum(self.absolute, self.relative * np.abs(true_values) * ~_IS_ANGLE[meters.type])
+        shares = np.where(np.isin(meters.type, (CODES["vm"], CODES["dc_vm"])), of_voltage, self.relative)
+        return np.maximum(self.absolute, shares * np.abs(true_values) * ~_IS_ANGLE[meters.type])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from tieline_core.results.assembly import Assembly
 from tieline_core.results.result import Result, Run
 from tieline_core.running.feeding import Placement
 from tieline_core.running.party import Report
+from tieline_sims.events import Event, opened
 from tieline_sims.metering import Accuracy, control_orders, place_meters
 
 BAD_SIGMAS = 100
@@ -65,39 +66,62 @@ class Simulation:
     fluctuation: float = 0.01
     """Each load's random step from one scan to the next, as a share of its nominal value."""
 
+    jitter: float = 0.0
+    """The largest share by which each load strays in one scan alone, evenly spread."""
+    trend: float = 0.02
+    """Each load's rise over the first 20 scans is between half and one and a half times this."""
+    events: tuple[Event, ...] = ()
+
     def __post_init__(self) -> None:
-        for name in ("pmu_share", "bad_share", "fluctuation"):
+        for name in ("pmu_share", "bad_share", "fluctuation", "jitter", "trend"):
             if not 0 <= getattr(self, name) <= 1:
                 raise InputError(f"the {name.replace('_', ' ')} must be between 0 and 1, not {getattr(self, name)}")
         if self.seed < 0 or not 1 <= self.scans <= 1_000_000:
             raise InputError("the seed must be 0 or more, and the scans between 1 and 1,000,000")
 
-    def run(self, grid: Grid) -> Iterator[tuple[Measurements, Result]]:
-        """Each scan with its truth."""
-        placing, loading, metering = np.random.default_rng(self.seed).spawn(3)
+    def run(
+        self, grid: Grid, meters: Meters | None = None, tell: Callable[[str], object] = str
+    ) -> Iterator[tuple[Measurements, Result]]:
+        """Each scan with its truth. `tell` hears of each event."""
+        placing, loading, metering, chance = np.random.default_rng(self.seed).spawn(4)
         flow = PowerFlow(grid)
-        meters = place_meters(flow.network, self.metering, self.pmu_share, placing)
-        plant = Plant(flow, meters.followed_by(control_orders(flow.network)))
-        is_order = np.arange(len(plant.meters)) >= len(meters)
-        for number, factors in enumerate(load_factors(grid, self.scans, self.fluctuation, loading)):
-            state = flow.solve(scheduled_with(grid, factors))
+        meters = meters or place_meters(flow.network, self.metering, self.pmu_share, placing)
+        usual = Plant(flow, meters.followed_by(control_orders(flow.network)))
+        is_order, steps = np.arange(len(usual.meters)) >= len(meters), np.ones(len(grid.loads))
+        events = self._placed_events(usual, chance) if self.events else []
+        for number, factors in enumerate(self._load_factors(len(grid.loads), loading, chance)):
+            plant, spoilt = usual, np.ones(len(is_order))
+            for event in (event for event in events if event.scan == number):
+                tell(event.describe(usual.blank))
+                if event.kind == "load-step":
+                    steps[list(event.rows)] *= event.factor
+                elif event.kind == "topology":
+                    plant = Plant(PowerFlow(opened(plant.grid, event.rows)), usual.meters)
+                else:
+                    spoilt[list(event.rows)] = event.factor * (event.kind == "gross-error")
+            state = plant.flow.solve(scheduled_with(grid, factors * steps))
             values = plant.true_values(state)
             sigmas = self.accuracy.sigmas(plant.meters, values) * np.where(is_order, 0.1, 1.0)
             bad = np.zeros(len(values), dtype=bool)
             bad[metering.choice(len(meters), round(self.bad_share * len(meters)), replace=False)] = True
             spread = sigmas * np.where(bad, BAD_SIGMAS, self.noise * ~is_order)
-            scan = plant.scan(values + spread * metering.standard_normal(len(values)), sigmas)
+            scan = usual.scan((values + spread * metering.standard_normal(len(values))) * spoilt, sigmas)
             scan = scan.at(number) if self.scans > 1 else scan
-            yield scan, plant.truth(state, scan, bad)
+            yield scan, plant.truth(state, scan, bad | (spoilt != 1))
 
+    def _placed_events(self, plant: Plant, random: np.random.Generator) -> list[Event]:
+        values = plant.true_values(plant.flow.solve())
+        return [
+            event.placed(plant.grid, values, self.accuracy.sigmas(plant.meters, values), random)
+            for event in self.events
+        ]
 
-def load_factors(grid: Grid, scans: int, fluctuation: float, random: np.random.Generator) -> Iterator[Floats]:
-    """Each load's share of its nominal value: a slow swing of 1 to 3% per 20 scans, and a walk that stays near it."""
-    slopes = random.uniform(0.01, 0.03, len(grid.loads)) / 20
-    walk = np.zeros(len(grid.loads))
-    for number in range(scans):
-        yield 1 + slopes * 50 * np.sin(number / 50) + walk
-        walk = 0.98 * walk + fluctuation * random.standard_normal(len(walk))
+    def _load_factors(self, count: int, random: np.random.Generator, chance: np.random.Generator) -> Iterator[Floats]:
+        """Each load's share of its nominal value: the trend, which turns in time, and a walk that stays near it."""
+        slopes, walk = random.uniform(self.trend / 2, self.trend * 1.5, count) / 20, np.zeros(count)
+        for number in range(self.scans):
+            yield 1 + slopes * 50 * np.sin(number / 50) + walk + chance.uniform(-self.jitter, self.jitter, count)
+            walk = 0.98 * walk + self.fluctuation * random.standard_normal(count)
 
 
 def scheduled_with(grid: Grid, factors: Floats) -> Complexes:

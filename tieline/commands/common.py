@@ -25,6 +25,8 @@ Uncertainty = Annotated[bool, typer.Option(help="Compute error bars and normalis
 Tolerance = Annotated[float | None, typer.Option(help="Stop at a step below this, in pu and rad (default 1e-6).")]
 MaxIterations = Annotated[int | None, typer.Option(help="Fail after this many iterations (default 100).")]
 ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume nothing of passive buses.")]
+Sweeps = Annotated[int | None, typer.Option(help="For track: iterations of the neighbours' message passing.")]
+Forgetting = Annotated[float | None, typer.Option(help="For track: of the process noise (default 0.95).")]
 Pseudo = Annotated[
     float | None, typer.Option(metavar="SHARE", help="Fill in unmetered loads from nominal, with this relative sigma.")
 ]

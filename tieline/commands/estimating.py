@@ -35,6 +35,8 @@ def estimate(
     uncertainty: common.Uncertainty = True,
     tolerance: common.Tolerance = None,
     max_iterations: common.MaxIterations = None,
+    sweeps: common.Sweeps = None,
+    forgetting: common.Forgetting = None,
     encoding: common.Encoding = None,
     date_order: common.DateOrder = None,
     report: common.Report = True,
@@ -42,7 +44,7 @@ def estimate(
     """Estimate the voltage at every bus, with a process for each area."""
     settings: dict[str, Any] = {
         "coupling": coupling, "zero_injection": zero_injection, "uncertainty": uncertainty, "tolerance": tolerance,
-        "max_iterations": max_iterations,
+        "max_iterations": max_iterations, "sweeps": sweeps, "forgetting": forgetting,
     }  # fmt: skip
     files.clear(out, [Path(given) for given in (grid, measurements, areas) if given])
     _mark_failed(out, "the run did not finish", method, coupling)
@@ -78,6 +80,13 @@ def _tell(result: Result | Series, out: Path) -> None:
     troubled = [scan for scan in summary.get("scans", []) if scan["status"] != "ok"]
     for scan in troubled[:20]:
         complain(f"{scan['status']} at {scan['time']}: {scan['message']}")
+    for scan in summary.get("scans", [summary]):
+        notes = [
+            scan.get("event"),
+            *(f"branch {b} may have the wrong status" for b in scan.get("suspect_branches", [])),
+        ]
+        if any(notes):
+            say(f"at {scan.get('time')}: {'; '.join(filter(None, notes))}")
     if result.status != "ok":
         complain(f"{'error' if result.status == 'failed' else 'partial'}: {summary['message']}")
     if result.status == "failed":

@@ -22,7 +22,7 @@ Quick = Annotated[bool, typer.Option("--quick", help="A small run, for a first l
 
 
 def bench(
-    name: Annotated[str, typer.Argument(metavar="speed|traffic|endurance")],
+    name: Annotated[str, typer.Argument(metavar="speed|traffic|methods|endurance")],
     out: common.Folder,
     quick: Quick = False,
     grid: Annotated[str | None, typer.Option(help="For traffic: the one grid to use.")] = None,
@@ -30,12 +30,13 @@ def bench(
     report: common.Report = True,
 ) -> None:
     """Time Tieline beside its peers, count what crosses the wire, or wear out and kill its services."""
-    from tieline_sims.bench import endurance, speed, traffic
+    from tieline_sims.bench import endurance, methods, speed, traffic
 
     progress = partial(with_progress, what="Measuring")
     runs = {
         "speed": lambda: speed.speed(api.Estimator, quick, progress),
         "traffic": lambda: traffic.traffic(traffic.setups(quick, grid, areas), progress),
+        "methods": lambda: methods.methods(quick, progress),
         "endurance": lambda: endurance.endurance(quick, progress),
     }
     if name not in runs:

@@ -33,19 +33,29 @@ def simulate(
     pmu: Annotated[float, typer.Option(metavar="SHARE", help="Of the buses, to get a PMU.")] = 0.0,
     sigma: Annotated[float, typer.Option(help="Of every reading, in pu or rad.")] = 0.001,
     relative_sigma: Annotated[float, typer.Option(help="As a share of each value, where that is larger.")] = 0.0,
+    voltage_sigma: Annotated[float | None, typer.Option(help="The same for voltages, if it differs.")] = None,
     noise: Annotated[bool, typer.Option(help="Add noise. Without it the values are exact.")] = True,
     fluctuation: Annotated[float, typer.Option(help="Each load's random step per scan, as a share.")] = 0.01,
+    jitter: Annotated[float, typer.Option(help="The most that a load strays for one scan, as a share.")] = 0.0,
+    trend: Annotated[float, typer.Option(help="The loads' mean rise over the first 20 scans, as a share.")] = 0.02,
+    event: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND[@SCAN]", help="load-step, gross-error, zero-reading or topology. Repeatable."),
+    ] = None,
     encoding: common.Encoding = None,
 ) -> None:
     """Make readings from the grid's power flow."""
+    from tieline_sims.events import Event
     from tieline_sims.metering import Accuracy
     from tieline_sims.simulation import Simulation
 
     _protect(grid, out)
     if truth is not None and out.resolve() in [(truth / name).resolve() for name in files.RESULT_FILES]:
         raise FileError(out, [("", "the truth would overwrite it; choose another name or folder")])
-    simulation = Simulation(seed, metering, pmu, Accuracy(sigma, relative_sigma), noise, bad, scans, fluctuation)
-    running = simulation.run(api.read_grid(grid, encoding=encoding))
+    accuracy = Accuracy(sigma, relative_sigma, voltage_sigma)
+    events = tuple(Event.parse(text, scans) for text in event or ())
+    simulation = Simulation(seed, metering, pmu, accuracy, noise, bad, scans, fluctuation, jitter, trend, events)
+    running = simulation.run(api.read_grid(grid, encoding=encoding), tell=say)
     made = list(with_progress(running, "Simulating", scans) if scans > 1 else running)
     write_atomically(out, "".join(csv_text(scan.columns(), header=at == 0) for at, (scan, _) in enumerate(made)))
     if truth is not None:

@@ -41,6 +41,8 @@ def split(
     uncertainty: common.Uncertainty = True,
     tolerance: common.Tolerance = None,
     max_iterations: common.MaxIterations = None,
+    sweeps: common.Sweeps = None,
+    forgetting: common.Forgetting = None,
     encoding: common.Encoding = None,
     date_order: common.DateOrder = None,
     report: common.Report = True,
@@ -50,7 +52,7 @@ def split(
 
     options = Options.of(
         method=method, coupling=coupling, zero_injection=zero_injection, uncertainty=uncertainty, tolerance=tolerance,
-        max_iterations=max_iterations,
+        max_iterations=max_iterations, sweeps=sweeps, forgetting=forgetting,
     )  # fmt: skip
     network = api.read_grid(grid, encoding=encoding)
     scans = network.readings

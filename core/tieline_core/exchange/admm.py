@@ -49,7 +49,7 @@ class AdmmSystem(EliminationSystem):
     ) -> Solution:
         exchange = self._exchange
         if gain is not None:
-            self.equivalent = self._dense(self.refactor(gain))
+            self.equivalent = self.dense(self.refactor(gain))
         totals = await exchange.total([self._lost_pivots, *sums], [gain is not None, *maxima])
         if totals.maxima[0]:
             await self._set_penalty()
@@ -62,13 +62,6 @@ class AdmmSystem(EliminationSystem):
         """As if the boundary were known."""
         inverse = self.factor.selected_inverse(np.zeros((len(self._pattern.schur_rows), 4)))
         return Variances(*self.factor.variances(inverse, jacobian), exact=False)
-
-    def _dense(self, blocks: Floats) -> Floats:
-        size = len(self.boundary)
-        lower = np.zeros((size, 2, size, 2))
-        lower[self._pattern.schur_rows, :, self._pattern.schur_columns, :] = blocks.reshape(-1, 2, 2)
-        matrix = np.tril(lower.reshape(2 * size, 2 * size))
-        return matrix + np.tril(matrix, -1).T
 
     async def _set_penalty(self) -> None:
         """Unknowns are scaled so that the penalty is 1 for each."""

@@ -38,6 +38,7 @@ class EliminationExchange:
     def __init__(self, post: Post, position: Position, sharing: Sharing) -> None:
         self.post, self.position, self.sharing = post, position, sharing
         self.convergence: list[list[float]] = []
+        self.neighbours: list[str] = np.unique(sharing.partner).tolist()
         self._hub = Hub()
         self._sizes: dict[str, tuple[int, int]] = {}
 
@@ -65,6 +66,13 @@ class EliminationExchange:
 
     async def gather(self, numbers: Ints) -> Ints:
         return (await self.relay("gather", {"numbers": numbers.astype(np.int64)}))["numbers"]
+
+    async def swap(self, kind: str, bodies: dict[str, Body], shapes: dict[str, Shapes]) -> dict[str, Body]:
+        for name, body in bodies.items():
+            self.post.send(name, kind, body)
+        heard = {name: (await self.post.receive(name, kind, expected)).body for name, expected in shapes.items()}
+        self.post.end_round()
+        return heard
 
     async def serve(self) -> None:
         """Be the coordinator, for as long as the areas ask."""
@@ -162,6 +170,17 @@ class EliminationSystem:
         agreed = values.copy()
         agreed[self.boundary] = (await self._relay("largest", {"vector": values[self.boundary]}))["vector"]
         return agreed
+
+    def sweep_from(self, point: Floats | None) -> bool:
+        return True
+
+    def dense(self, blocks: Floats) -> Floats:
+        """A boundary equivalent as a full matrix."""
+        size = len(self.boundary)
+        lower = np.zeros((size, 2, size, 2))
+        lower[self._pattern.schur_rows, :, self._pattern.schur_columns, :] = blocks.reshape(-1, 2, 2)
+        matrix = np.tril(lower.reshape(2 * size, 2 * size))
+        return matrix + np.tril(matrix, -1).T
 
     def singular_pairs(self) -> Bools:
         return self.factor.lost_pivots

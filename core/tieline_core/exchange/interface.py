@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from tieline_core.arrays import Bools, Floats, Ints
+from tieline_core.exchange.neighbourhood import Neighbourhood
+from tieline_core.exchange.post import Body, Shapes
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,10 @@ class System(Protocol):
     async def largest(self, values: Floats) -> Floats:
         """For each pair, the largest value that any area gives it."""
 
+    def sweep_from(self, point: Floats | None) -> bool:
+        """Solve by a set number of sweeps, where the coupling has them, until called with None. `point` is where this
+        area's rows are linearised. Returns whether the solves will be exact."""
+
     def singular_pairs(self) -> Bools:
         """Where this area's elimination met a zero pivot."""
 
@@ -98,6 +104,9 @@ class System(Protocol):
 class Exchange(Protocol):
     convergence: list[list[float]]
     """For an iterative coupling: the residuals of each linear solve of this scan."""
+
+    neighbours: list[str]
+    """Those that this area shares unknowns with. Under `coordinator` it has no link to them."""
 
     def enter(self, stage: str) -> None:
         """Name the stage that the coming rounds count towards."""
@@ -108,3 +117,8 @@ class Exchange(Protocol):
 
     async def gather(self, numbers: Ints) -> Ints:
         """Every area's numbers, joined in one order."""
+
+    async def swap(self, kind: str, bodies: dict[str, Body], shapes: dict[str, Shapes]) -> dict[str, Body]:
+        """One round in which each neighbour is told something of its own, and tells us."""
+
+    def neighbourhood(self, keys: Ints) -> Neighbourhood: ...

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from tieline_core.errors import InputError
 from tieline_core.exchange.elimination import Position
 from tieline_core.grid.part import COORDINATOR, Part
+from tieline_core.methods.options import Options
 
 Graph = Mapping[str, Sequence[str]]
 
@@ -62,6 +64,17 @@ def centre(graph: Graph) -> str:
         return max(depths.values())
 
     return COORDINATOR if COORDINATOR in graph else min(graph, key=depth)
+
+
+def require_wiring(parts: list[Part], options: Options) -> None:
+    graph = party_graph(parts, options.coupling)
+    if options.sweeps and sum(map(len, graph.values())) > 2 * (len(graph) - 1):
+        tree = parents(graph, parts[0].name)
+        one, other = next((a, b) for a in graph for b in graph[a] if tree[a] != b and tree[b] != a)
+        raise InputError(
+            f"sweeps need areas that form no loop, and the tie between {one} and {other} closes one; "
+            "without sweeps the tree coupling is exact on any areas"
+        )
 
 
 def wire(parts: list[Part], coupling: str) -> Wiring:

@@ -77,6 +77,9 @@ def measurements_from(table: Table, grid: Grid, date_order: str | None = None) -
             f"{table.path}: read as Windows-1252, the id '{ids[garbled[0]]}' looks garbled; "
             "name the file's code page with --encoding"
         )
+    if len(early := np.flatnonzero(np.diff(list(labels)) < 0)):
+        late, first = list(labels.values())[early[0] : early[0] + 2]
+        warnings.append(f"{table.path}: the scans are out of order ({first} follows {late}), and are taken by time")
     if cells.look_like_day_counts(labels):
         warnings.append(
             f"{table.path}: the times are taken as seconds, but look like a spreadsheet's day numbers; "

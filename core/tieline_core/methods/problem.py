@@ -52,6 +52,8 @@ class Problem:
         self.across_rows = rows.add(terminals.ACROSS, terminal[self.ammeters])
         self.equations = NetworkEquations(rows)
         self.row_count = rows.count
+        self.distrusted = np.zeros(network.node_count, dtype=bool)
+        """Buses at a branch whose status is in doubt, where the model's zero injection would be wrong."""
         self.current_angles = np.flatnonzero(quantity == terminals.CURRENT_ANGLE)
         self.angle_rows = np.flatnonzero((quantity == terminals.ANGLE) | (quantity == terminals.CURRENT_ANGLE))
         self.is_power = quantity <= terminals.Q
@@ -65,7 +67,7 @@ class Problem:
     def active_rows(self, present: Bools) -> Bools:
         """A passive bus is a zero injection unless a meter says what it injects."""
         active, node = self.by_row(present), self.equations.node
-        metered = np.zeros(self.network.node_count, dtype=bool)
+        metered = self.distrusted.copy()
         metered[node[: self.meter_count][present & self.is_injection]] = True
         active[self.zero_rows] = ~metered[node[self.zero_rows]]
         active[self.switch_rows] = active[self.balance_rows] = True

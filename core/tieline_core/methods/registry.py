@@ -8,7 +8,7 @@ from typing import Protocol
 from tieline_core.arrays import Floats
 from tieline_core.exchange.interface import Exchange
 from tieline_core.grid.part import Part
-from tieline_core.methods.options import Options
+from tieline_core.methods.options import BASELINES, Options
 from tieline_core.methods.outcome import Outcome
 from tieline_core.readings.types import Meters
 
@@ -24,5 +24,6 @@ class Method(Protocol):
 
 def make_method(part: Part, meters: Meters, exchange: Exchange, options: Options) -> Method:
     words = options.method.split("-")
-    module = importlib.import_module(f"tieline_core.methods.{'_'.join(words)}")
-    return getattr(module, "".join(word.title() for word in words))(part, meters, exchange, options)
+    module = "baselines" if options.method in BASELINES else "_".join(words)
+    kind = getattr(importlib.import_module(f"tieline_core.methods.{module}"), "".join(word.title() for word in words))
+    return kind(part, meters, exchange, options)

@@ -82,6 +82,7 @@ class Robust(Wls):
             await self._reject(trial, sizes[: len(present)] > 10 * self._limit)
             fit = await self.settle(fresh_steps=1)
         fit, assessment = await self._judge(trial, fit)
+        self.assessment = assessment
         outcome = self.outcome(fit, assessment, trial.rejected | absurd)
         if trial.kept.any():
             outcome.verdicts[trial.kept] = CRITICAL

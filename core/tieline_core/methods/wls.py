@@ -210,8 +210,8 @@ class Wls:
             descent.stale = True
         descent.reweigh(self.weigh(weak_only=True))
 
-    async def settle(self, fresh_steps: int) -> Fit:
-        self.exchange.enter("iterate")
+    async def settle(self, fresh_steps: int, stage: str = "iterate") -> Fit:
+        self.exchange.enter(stage)
         self.is_warm = False
         tolerance, limit = self.options.tolerance * _FIRST_SCAN_MARGIN, self.options.max_iterations
         fit = await self.descent.settle(self.targets, tolerance, limit, fresh_steps)
@@ -266,9 +266,9 @@ class Wls:
             await self.fit(present)
         self._steps = steps
 
-    async def assess(self, descent: Descent | None = None) -> Assessment:
+    async def assess(self, descent: Descent | None = None, stage: str = "variances") -> Assessment:
         """Variances from the gain at the optimum itself."""
-        self.exchange.enter("variances")
+        self.exchange.enter(stage)
         descent, equations, count = descent or self.descent, self.problem.equations, self.problem.meter_count
         residuals, shape_gain = descent.measure(self.targets), descent.shape_gain
         if shape_gain:

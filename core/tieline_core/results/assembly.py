@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -76,8 +77,15 @@ class Assembly:
                 chosen = TABLE_OF[rows[:, 0]] == number
                 rows[chosen, 1] = self.rows(part, table, rows[chosen, 1])
             proposals.append(rows.ravel())
+        extras = first.extras | {
+            name: by_pair([o.extras[name] for o in outcomes], width)
+            for name, width in (("forecast", 2), ("bridged", 1))
+            if name in first.extras
+        }
+        extras["summary"] = _joined([outcome.extras.get("summary", {}) for outcome in outcomes])
         return replace(
             first,
+            extras=extras,
             state=by_pair([o.state for o in outcomes], 2),
             variances=by_pair([o.variances for o in outcomes], 2),
             frames=by_pair([o.frames for o in outcomes], 1),
@@ -109,3 +117,12 @@ class Assembly:
         ):
             named += [f"{noun} {listing(names)}"] if names else []
         return failures[0].error(failures[0].message + (f". Look at {'; '.join(named)}" if named else ""))
+
+
+def _joined(summaries: list[dict[str, Any]]) -> dict[str, Any]:
+    """Lists of branches are joined. Of anything else, the first that says something stands."""
+    joined = {name: value for summary in summaries[::-1] for name, value in summary.items() if value}
+    for name in joined:
+        if name.endswith("_branches"):
+            joined[name] = list(dict.fromkeys(one for summary in summaries for one in summary[name]))
+    return summaries[0] | joined

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, wrap_angle
+from tieline_core.arrays import Bools, Floats, Ints, wrap_angle
 from tieline_core.errors import EstimationError, UnobservableError, listing
 from tieline_core.grid.tables import DC
 from tieline_core.readings.measurements import Measurements
@@ -77,8 +77,17 @@ class Result(_TableViews):
                 self.status = "partial"
                 if "ok" not in statuses and lost is None:
                     self.error = UnobservableError(f"the readings fix no voltage. Still {gaps.advice(self.tables)}")
+        if any("doubtful" in o.extras or np.any(o.extras.get("bridged", ())) for o in self._outcomes):
+            self.status = (
+                "partial" if self._bridged().size or self.tables.outcome.extras.get("doubtful") else self.status
+            )
         if self.error:
             self.status, self.error.result = "failed", self
+
+    def _bridged(self) -> Ints:
+        """The buses that only a forecast fixes."""
+        bridged = self.tables.outcome.extras.get("bridged", np.zeros(len(self.tables.own), dtype=bool))
+        return np.flatnonzero(bridged[: len(self.tables.own)] & self.tables.own)
 
     def __repr__(self) -> str:
         return f"<Result for {self.scan.grid.name}: {self.status}>"
@@ -165,20 +174,30 @@ class Result(_TableViews):
                 f"a bus that the grid leaves without supply reads a voltage: {listing(self.scan.describe(live))}"
             )
         unseen = np.flatnonzero((tables.bus_status == "unobservable") & tables.own)
-        return {
-            "message": str(self.error or (gaps.advice(tables) if len(unseen) else "")),
-            "iterations": len(outcome.steps),
-            "objective": outcome.objective,
-            "degrees_of_freedom": freedom,
-            "chi_square": {"confidence": _CONFIDENCE, "limit": limit, "passed": passed},
-            "rejected": ids[outcome.verdicts == 1].tolist(),
-            "critical": ids[outcome.verdicts == 2].tolist(),
-            "unobservable_buses": gaps.bus_labels(tables, unseen),
-            "observable_islands": gaps.observable_islands(tables),
-            "proposed_meters": gaps.proposed_meters(tables),
-            "steps": [float(step) for step in outcome.steps if np.isfinite(step)],
-            "warnings": warnings,
-        } | outcome.extras.get("summary", {})
+        messages = [gaps.advice(tables)] if len(unseen) else []
+        tracked = {"bridged_buses": gaps.bus_labels(tables, self._bridged())} if "forecast" in outcome.extras else {}
+        if tracked.get("bridged_buses"):
+            names = listing(tracked["bridged_buses"])
+            messages.append(f"unobservable from this scan, and bridged by the forecast: bus {names}.")
+        messages += [outcome.extras["doubtful"]] if "doubtful" in outcome.extras else []
+        return (
+            tracked
+            | {
+                "message": str(self.error or " ".join(messages)),
+                "iterations": len(outcome.steps),
+                "objective": outcome.objective,
+                "degrees_of_freedom": freedom,
+                "chi_square": {"confidence": _CONFIDENCE, "limit": limit, "passed": passed},
+                "rejected": ids[outcome.verdicts == 1].tolist(),
+                "critical": ids[outcome.verdicts == 2].tolist(),
+                "unobservable_buses": gaps.bus_labels(tables, unseen),
+                "observable_islands": gaps.observable_islands(tables),
+                "proposed_meters": gaps.proposed_meters(tables),
+                "steps": [float(step) for step in outcome.steps if np.isfinite(step)],
+                "warnings": warnings,
+            }
+            | outcome.extras.get("summary", {})
+        )
 
 
 class Series(_TableViews):

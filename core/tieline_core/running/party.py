@@ -12,6 +12,7 @@ from tieline_core import errors
 from tieline_core.arrays import Floats
 from tieline_core.exchange.admm import AdmmExchange
 from tieline_core.exchange.elimination import EliminationExchange, Position
+from tieline_core.exchange.flooding import FloodingExchange
 from tieline_core.exchange.post import Post, Task
 from tieline_core.grid.part import Part, Sharing
 from tieline_core.methods.options import Options
@@ -56,10 +57,12 @@ class Party:
     def __init__(self, name: str, part: Part | None, position: Position, options: Options) -> None:
         self.name, self.part, self.options = name, part, options
         self.post = Post(name)
-        iterative = options.coupling == "admm" and position != Position()
-        self.exchange = (AdmmExchange if iterative else EliminationExchange)(
-            self.post, position, part.sharing if part else Sharing.of()
-        )
+        place = (self.post, position, part.sharing if part else Sharing.of())
+        self.exchange = EliminationExchange(*place)
+        if options.coupling == "admm" and position != Position():
+            self.exchange = AdmmExchange(*place)
+        elif options.sweeps and position != Position():
+            self.exchange = FloodingExchange(*place, options.sweeps)
         self.method: Method | None = None
 
     def assign(self, meters: Meters, memory: dict[str, Floats] | None = None) -> None:

@@ -16,10 +16,12 @@ from tieline_core.results.result import Result
 from tieline_sims.bench.cases import load_case, machine, moving_scans
 from tieline_sims.bench.relay import Relay
 from tieline_sims.figures import Curve, Figure, Findings, Plot
+from tieline_sims.studies.tracking import SYSTEMS
 
 DELAYS_MS = (0, 10, 50)
 _BYTES_PER_READING = 8
 _LONGEST_WAIT = 4.0
+_SETTLING = 6
 _HEADLINE = ("case9241pegase", "wls", "coordinator", 8)
 
 
@@ -29,6 +31,8 @@ class Setup:
     method: str
     coupling: str
     areas: int
+    sweeps: int = 0
+    """Of track's Algorithm 1, or a baseline's iterations. With them, the areas are those of the tracking study."""
 
 
 def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setup]:
@@ -38,25 +42,33 @@ def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setu
     chosen = [Setup(case or ("case14" if quick else "case118"), *pair, count) for pair in pairs for count in counts]
     exact = [coupling for coupling in COUPLINGS["wls"] if coupling != "admm"]
     large = [Setup(_HEADLINE[0], "wls", coupling, count) for coupling in exact for count in counts]
-    return chosen if quick or case else chosen + large
+    compared = [
+        Setup(name, method, coupling, int(max(system.areas)), system.diameter)
+        for name, system in list(SYSTEMS.items())[: 1 if quick else None]
+        for method, coupling in (("track", "tree"), ("diffusive", "admm"), ("consensus", "admm"))
+    ]
+    return chosen if case else chosen + compared + large * (not quick)
 
 
 @cache
 def _inputs(case: str) -> tuple[Grid, list[Measurements]]:
     grid = load_case(case)
-    return grid, moving_scans(grid, 2 + len(DELAYS_MS))
+    return grid, moving_scans(grid, _SETTLING + len(DELAYS_MS))
 
 
 def _measure(setup: Setup) -> tuple[dict[str, Result], dict[str, float | None]]:
     grid, scans = _inputs(setup.case)
-    options, relay = Options(setup.method, setup.coupling, uncertainty=False), Relay()
+    options, relay = Options(setup.method, setup.coupling, uncertainty=False, sweeps=setup.sweeps), Relay()
+    areas = SYSTEMS[setup.case].division if setup.sweeps else setup.areas
     try:
-        with Session(grid, setup.areas, options, partial(real_team, reroute=relay.reroute)) as session:
+        with Session(grid, areas, options, partial(real_team, reroute=relay.reroute)) as session:
             results = {"first": session.estimate(scans[0]), "next": session.estimate(scans[1])}
+            for scan in scans[2:_SETTLING] if setup.method == "track" else ():  # until it has learned its noise
+                results["next"] = session.estimate(scan)
             times: dict[str, float | None] = {}
-            for delay, scan in zip(DELAYS_MS, scans[2:], strict=True):
+            for delay, scan in zip(DELAYS_MS, scans[_SETTLING:], strict=True):
                 relay.delay = delay / 1000
-                bearable = 2 * relay.delay * results["next"].traffic["rounds"] < _LONGEST_WAIT
+                bearable = 2 * relay.delay * results["next"].traffic["rounds"] + results["next"].seconds < _LONGEST_WAIT
                 times[f"ms_at_{delay}_ms"] = session.estimate(scan).seconds * 1000 if bearable else None
     finally:
         relay.close()
@@ -66,7 +78,7 @@ def _measure(setup: Setup) -> tuple[dict[str, Result], dict[str, float | None]]:
 def traffic(chosen: list[Setup], progress: Callable[[list[Setup]], Any] = iter) -> Findings:
     notes = [
         f"On {machine()}. Raw bytes are {_BYTES_PER_READING} for each reading's value. Delays are one way, on every "
-        f"link; a time is left out where the delay alone would exceed {_LONGEST_WAIT:.0f} s."
+        f"link; a time is left out where it would exceed {_LONGEST_WAIT:.0f} s."
     ]
     tables: dict[str, list[dict[str, Any]]] = {"traffic": [], "stages": [], "links": []}
     findings = Findings("Traffic", notes, tables=tables)
@@ -90,7 +102,7 @@ def traffic(chosen: list[Setup], progress: Callable[[list[Setup]], Any] = iter) 
                     Figure("next scan, case9241pegase in 8 areas: rounds", 5, row["rounds"]),
                     Figure("next scan, case9241pegase in 8 areas: share of the raw bytes", 0.15, row["share_of_raw"]),
                 ]
-    findings.plots = _plots([row for row in tables["traffic"] if "bytes" in row])
+    findings.plots = _plots([row for row in tables["traffic"] if "bytes" in row and not row["sweeps"]])
     return findings
 
 

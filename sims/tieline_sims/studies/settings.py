@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from tieline_core.compiled import compile_from_now_on
 from tieline_core.errors import InputError, import_extra
 
 _Answer = TypeVar("_Answer")
@@ -25,7 +27,13 @@ class Settings:
 
     def run(self, job: Callable[..., _Answer], arguments: Sequence[tuple[Any, ...]]) -> list[_Answer]:
         mapper = map if self.executor is None else self.executor.map
-        return list(self.progress(mapper(job, *zip(*arguments, strict=True)), len(arguments)))
+        return list(self.progress(mapper(partial(_compiled, job), *zip(*arguments, strict=True)), len(arguments)))
+
+
+def _compiled(job: Callable[..., _Answer], *arguments: Any) -> _Answer:
+    """Machine code rounds otherwise than the interpreter, so every process uses it from the start."""
+    compile_from_now_on()
+    return job(*arguments)
 
 
 @contextmanager
