@@ -9,19 +9,25 @@ from tieline_core.errors import FileError
 from tieline_core.formats.text import decode, read_bytes, without_collection
 from tieline_core.grid.tables import Grid
 
+_OPENDSS = re.compile(r"""^[ \t]*new[ \t]+(object *= *)?["']?circuit\.""", re.IGNORECASE | re.MULTILINE)
+
 
 @without_collection()
 def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
     text = decode(read_bytes(path), path, encoding)
     if text.lstrip()[:1] in "{[":
         return _read_json(text, path)
+    if path.suffix.lower() == ".dss" or _OPENDSS.search(text[:100_000]):
+        from tieline_core.formats.opendss import read_opendss
+
+        return read_opendss(text, path, encoding)
     if path.suffix.lower() == ".m" or re.search(r"^\s*(function\b|mpc\.)", text[:100_000], re.MULTILINE):
         from tieline_core.formats.matpower import read_matpower
 
         return read_matpower(text, path)
     if path.suffix.lower() == ".json":
         return _read_json(text, path)  # for the line at fault
-    raise FileError(path, [("", "it is neither a MATPOWER case nor a Tieline JSON grid")])
+    raise FileError(path, [("", "it is neither a MATPOWER case, an OpenDSS script nor a Tieline JSON grid")])
 
 
 def _read_json(text: str, path: Path) -> Grid:

@@ -194,7 +194,10 @@ class Network:
             rest=1j * turn + across * (2 * side - 1) * np.append(self.log_tap, 0)[table.branch],
             branch=np.where(table.other == np.where(side, from_bus, to_bus), table.branch, -1),
         )
-        return entries.take(np.append(self.closed.all(axis=0), True)[table.branch])
+        # An end with no entry on its far end describes a conductor that is open there, and still draws its charging.
+        hanging = ~np.isin(entries.terminal, entries.terminal[entries.branch >= 0])
+        closed = np.column_stack([self.closed, [True, True]])
+        return entries.take(closed[side, table.branch] & (closed[1 - side, table.branch] | hanging))
 
     def _switch_equations(self) -> tuple[Complexes, Entries]:
         """Ohm's law across each switch, times the voltage behind its ratio: a terminal of zero power."""
