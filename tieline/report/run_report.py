@@ -86,7 +86,8 @@ def _profile(result: Result) -> str:
     if np.isfinite(buses["vm_pu"]).any():
         low, high = np.nanargmin(buses["vm_pu"]), np.nanargmax(buses["vm_pu"])
         extremes = " ".join(
-            f"{word}: {buses['vm_pu'][at]:.4f} pu at bus {buses['bus'][at]}."
+            f"{word}: {buses['vm_pu'][at]:.4f} pu at bus {buses['bus'][at]}"
+            + (f", phase {buses['phase'][at]}." if "phase" in buses else ".")
             for word, at in (("Lowest", low), ("Highest", high))
         )
     bars = " Bars are 95% intervals." if np.isfinite(buses["vm_sigma_pu"]).any() else ""

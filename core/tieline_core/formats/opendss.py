@@ -37,6 +37,8 @@ _FLOATING = 1e-4
 def read_opendss(text: str, path: Path, encoding: str | None = None) -> Grid:
     with opendss_script.circuit(text, path, encoding) as engine:
         circuit = solved_circuit(engine, path)
+    if not any(element.kind == "vsource" for element in circuit.elements):
+        raise FileError(path, [("", "the grid has no source: every Vsource is disabled")])
     circuit = _without_inner_nodes(circuit)
     if faults := [(element.name, cause) for element in circuit.elements if (cause := _unfit(element))]:
         raise FileError(path, faults)
@@ -112,7 +114,7 @@ def _base_voltages(circuit: Circuit, buses: list[str]) -> dict[str, float]:
             continue
         fits = 0.7 * given < found < 1.4 * given
         bases[bus] = given if fits else float(rated[np.abs(np.log(rated / found)).argmin()])
-    lines = [element.buses for element in circuit.closed.values() if element.kind not in TRANSFORMERS]
+    lines = [e.buses for e in circuit.closed.values() if e.kind not in TRANSFORMERS and len(e.buses) == 2]
     while more := {a: bases[b] for ends in lines for a, b in (ends, ends[::-1]) if b in bases and a not in bases}:
         bases |= more
     return {bus: bases.get(bus) or circuit.base_kv.get(bus) or float(rated[0]) for bus in buses}

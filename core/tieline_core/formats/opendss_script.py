@@ -139,7 +139,7 @@ class _Script:
             try:
                 if parameters := _parameters(re.sub(r"^\s*~", "~ ", line)):
                     self._obey(parameters)
-            except _ScriptError as error:
+            except (_ScriptError, OSError) as error:
                 raise FileError(path, [(f"line {number}", str(error))]) from None
             except self._engine.DSSException as error:
                 raise FileError(path, [(f"line {number}", _complaint(error))]) from None

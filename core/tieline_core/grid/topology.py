@@ -33,6 +33,14 @@ def joining_branches(grid: Grid) -> Bools:
     return from_closed & to_closed
 
 
+def couplings(grid: Grid, alive: Bools) -> tuple[Ints, Ints]:
+    """Live buses, and the buses whose voltages drive a current there through an element's admittances."""
+    entries = grid.admittances
+    connected = np.append(np.logical_or(*closed_ends(grid)), True)[entries.branch]
+    entries = entries.take(connected & alive[entries.bus] & alive[entries.other])
+    return entries.bus, entries.other
+
+
 def islands(grid: Grid) -> Ints:
     """Synchronous AC islands and DC grids. Each phase counts as one of its own."""
     joining = joining_branches(grid)

@@ -93,6 +93,7 @@ class Network:
         branches = self.part.grid.branches.take(self.closed[0] & self.closed[1])
         reached = self.part.nodes.own.copy()
         reached[np.concatenate([branches.from_bus, branches.to_bus, self.part.ports.bus])] = True
+        reached[topology.couplings(self.part.grid, self.part.nodes.alive)[1]] = True
         unknown[: self.node_count] = (self.part.nodes.alive & reached)[:, None]
         unknown[self.is_dc, 0] = False
         real = np.isin(self.keys >> 32, [Kind.CONVERTER_DC, Kind.LINK_CURRENT, Kind.LINK_VOLTAGE])
