@@ -159,9 +159,11 @@ def _loans(entire: Part, division: Division) -> Ints:
     ties = np.flatnonzero(topology.joining_branches(grid) & entire.nodes.alive[grid.branches.from_bus])
     near, far = grid.branches.from_bus[ties], grid.branches.to_bus[ties]
     device_owner = _port_owners(entire, division)
+    driven, driving = topology.couplings(grid, entire.nodes.alive)
     loans = np.hstack([
         [Kind.BUS.keys(near), area[near], area[far]],
         [Kind.BUS.keys(far), area[far], area[near]],
+        [Kind.BUS.keys(driving), area[driving], area[driven]],
         [Kind.BRANCH.keys(ties), area[near], area[far]],
         [Kind.PRODUCT.keys(ties), area[near], area[far]],
         [Kind.BUS.keys(ports.bus), area[ports.bus], device_owner],
