@@ -20,7 +20,7 @@ from tieline_core.grid.tables import Grid
 from tieline_core.grid.topology import with_reference
 from tieline_core.methods.options import Options
 from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.pseudo import with_nominal_loads
+from tieline_core.readings.preparation import Preparation
 from tieline_core.results import files
 from tieline_core.results.result import Result, Series
 from tieline_sims.bundled import load_grid
@@ -52,18 +52,19 @@ class Estimator:
     """Keeps the areas' processes, their factors and their last state from scan to scan.
 
     `areas` is a count, "grid" or the path of a table of bus and area. `pseudo` is the relative sigma of
-    pseudo-measurements from the nominal loads. `reference` names another bus to take angles from. The other
-    keywords are those of `tieline estimate`: coupling, uncertainty, tolerance, max_iterations, zero_injection.
+    pseudo-measurements from the nominal loads. `slots` is how many PMU samples each side of a scan join it.
+    `reference` names another bus to take angles from. The other keywords are those of `tieline estimate`: coupling,
+    uncertainty, tolerance, max_iterations, zero_injection, sweeps, forgetting.
     """
 
     _long_lived = True
 
     def __init__(
         self, grid: Grid, scan: Measurements | None = None, areas: Areas = 1, method: str = "robust", *,
-        pseudo: float | None = None, reference: object = None, **settings: Any,
+        pseudo: float | None = None, slots: int = 0, reference: object = None, **settings: Any,
     ) -> None:  # fmt: skip
         self.grid = _as_grid(grid)
-        self._pseudo = pseudo
+        self._preparation = Preparation(pseudo, slots)
         self._options = Options.of(method=method, **settings)
         self._default = self.grid.readings if scan is None else scan
         scans = [] if self._default is None else self._prepared(self._default)
@@ -104,8 +105,7 @@ class Estimator:
         if given.grid is not self.grid:
             _require_same_elements(given.grid, self.grid)
             given = replace(given, grid=self.grid)
-        scans = list(given.scans())
-        return scans if self._pseudo is None else [with_nominal_loads(scan, self._pseudo) for scan in scans]
+        return self._preparation.scans(given)
 
 
 class _OneRun(Estimator):

@@ -47,6 +47,8 @@ class Config(_Table):
     largest_message_bytes: Annotated[int, Field(ge=4096, le=2**40)] = 2**27
     report: bool = True
     pseudo: Annotated[float, Field(gt=0, le=10)] | None = None
+    slots: Annotated[int, Field(ge=0, le=100)] = 0
+    warnings: list[str] = []
     encoding: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     options: dict[str, bool | int | float | str]

@@ -22,7 +22,7 @@ from tieline_core.grid.areas import stations
 from tieline_core.grid.part import Division, Part
 from tieline_core.methods.options import Options
 from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.pseudo import with_nominal_loads
+from tieline_core.readings.preparation import Preparation
 from tieline_core.readings.types import Meters
 from tieline_core.results.assembly import Assembly
 from tieline_core.results.result import Result, Run
@@ -45,9 +45,10 @@ class Desk:
             alone = Division((part.name,), np.zeros(len(grid.buses), dtype=np.int64))
             self._feeder, self._assembly = Feeder(grid, alone, [replace(part, rows=own_rows)]), Assembly(part, [part])
             self._no_readings = Measurements.in_per_unit(grid, Meters.of(), np.empty(0), np.empty(0))
+            self._preparation = Preparation(config.pseudo, config.slots)
             self._never_seen = np.zeros(len(grid.buses), dtype=bool)
 
-    def read(self, path: Path) -> Measurements:
+    def read(self, path: Path) -> list[Measurements]:
         assert self.part is not None
         given = read_measurement_file(path, self.part.grid, self._config.encoding, self._config.date_order)
         readings = given.readings
@@ -59,7 +60,7 @@ class Desk:
                 zip(readings.row[rows[foreign]].tolist(), given.grid.buses.area[buses[foreign]], strict=True)
             )
             raise FileError(path, [(f"row {row}", f"this meter stands in {area}, not here") for row, area in pairs])
-        return given
+        return self._preparation.scans(given)
 
     def begin(self, plan: Plan, scan: Measurements | None) -> Task[Report] | None:
         """None if the scan has new meters, and the plan does not let every party start anew."""
@@ -68,8 +69,7 @@ class Desk:
             if plan.fresh:
                 self._make_party(plan)
             return self.party.begin(plan.id, np.empty(0), np.empty(0), None)
-        scan = scan or self._no_readings
-        self._scan = scan if self._config.pseudo is None else with_nominal_loads(scan, self._config.pseudo)
+        self._scan = scan or self._no_readings
         if self._feeder.admit(self._scan.readings) and not plan.fresh:
             return None
         if plan.fresh:
@@ -98,7 +98,7 @@ class Desk:
         size = len(np.unique(stations(part.grid)[part.nodes.own]))
         extras = {"local": is_local, "absent": plan.absent, "source": source}
         areas = [{"name": name, "pid": os.getpid(), "buses": size}]
-        run = Run(self.party.options.method, self._options.coupling, areas, extras)
+        run = Run(self.party.options.method, self._options.coupling, areas, extras, self._config.warnings)
         lost, seconds = ~self._never_seen if plan.absent else None, time.perf_counter() - self._began
         result = Result(self._assembly, self._scan, self._feeder.placement, [report], run, seconds, lost)
         if result.has_tables and not plan.absent:

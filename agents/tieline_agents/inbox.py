@@ -34,7 +34,7 @@ class Pending:
 
 
 class Inbox:
-    def __init__(self, folder: Path, config: Config, shelf: Shelf, read: Callable[[Path], Measurements]) -> None:
+    def __init__(self, folder: Path, config: Config, shelf: Shelf, read: Callable[[Path], list[Measurements]]) -> None:
         self._folder, self._config, self._shelf, self._read = folder, config, shelf, read
         for name in ("taken", "done", "refused"):
             (folder / name).mkdir(parents=True, exist_ok=True)
@@ -110,7 +110,7 @@ class Inbox:
         size = path.stat().st_size
         if path in self._parsed and self._parsed[path][0] == size:
             return self._parsed[path][1]
-        scans = {UNTIMED if scan.time is None else scan.time: scan for scan in self._read(path).scans()}
+        scans = {UNTIMED if scan.time is None else scan.time: scan for scan in self._read(path)}
         if len(self._parsed) >= _FILES_IN_MEMORY:
             self._parsed.popitem()  # the newest, since the oldest are needed first
         self._parsed[path] = (size, scans)

@@ -25,6 +25,7 @@ from tieline_core.formats.text import write_atomically
 from tieline_core.grid.part import COORDINATOR, Division, Part
 from tieline_core.grid.tables import DC, Grid
 from tieline_core.methods.options import Options
+from tieline_core.readings.alignment import estimation_times, sets_the_time
 from tieline_core.readings.measurements import Measurements
 from tieline_core.readings.types import CODES, Meters
 from tieline_core.running.feeding import local_elements, meter_owners
@@ -72,7 +73,7 @@ def deploy(
     settings: dict[str, Any], update: bool = False,
 ) -> dict[str, Site]:  # fmt: skip
     """`settings` go into every config. With `update`, folders that exist keep their keys, limits and results."""
-    options.require_fit_for(grid)
+    grid, warnings = options.model_of(grid)
     parts = {part.name: part for part in cut(grid, division)[1]}
     require_wiring(list(parts.values()), options)
     graph = party_graph(list(parts.values()), options.coupling)
@@ -90,7 +91,7 @@ def deploy(
     keys = {n: read_secret_key(f) if (f / SECRET_KEY).exists() else new_secret_key() for n, f in folders.items()}
     common: dict[str, Any] = settings | {
         "grid_digest": digest([grid_to_json(replace(grid, readings=None)), division.of_bus.tolist()]),
-        "parties": parties, "with_readings": list(parts), "options": asdict(options),
+        "parties": parties, "with_readings": list(parts), "options": asdict(options), "warnings": warnings,
     }  # fmt: skip
     configs = {}
     for name in parties:
@@ -119,12 +120,13 @@ def deploy(
 
 def shares_of(scans: Measurements, division: Division, parts: list[Part]) -> dict[str, Measurements]:
     """Each party's own readings. One that has none in a scan gets an empty one, which tells it the time."""
+    times = estimation_times(scans).tolist()
     owners, shares = meter_owners(scans.grid, division, scans.readings), {}
     for number, part in enumerate(parts):
         own = scans.take(owners == number)
         own = replace(own, grid=part.grid, readings=replace(own.readings, element=local_elements(part, own.readings)))
-        unmet = [time for time in scans.time_labels if time not in own.time_labels]
-        for time in unmet if scans.time_labels else [np.nan] * (not len(own)):
+        unmet = np.setdiff1d(times, own.readings.time[sets_the_time(scans)[owners == number]]).tolist()
+        for time in unmet if times else [np.nan] * (not len(own)):
             own = own.followed_by(_empty_reading(part, time))
         shares[part.name] = replace(own, time_labels=scans.time_labels)
     return shares

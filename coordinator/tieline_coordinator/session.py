@@ -62,7 +62,7 @@ def real_team(parts: list[Part], options: Options, **cluster_options: Any) -> Te
 class Session:
     def __init__(self, grid: Grid, areas: Areas, options: Options, make_team: TeamMaker = real_team) -> None:
         self.grid, self.options = grid, options
-        options.require_fit_for(grid)
+        grid, warnings = options.model_of(grid)
         division = self.division = divide(grid, areas, options.coupling)
         entire, parts = cut(grid, division)
         require_wiring(parts, options)
@@ -75,7 +75,7 @@ class Session:
         pids = self.team.pids
         listed = [{"name": n, "pid": pids[n], "buses": size} for n, size in zip(division.names, sizes, strict=True)]
         extras = {COORDINATOR: {"pid": pids[COORDINATOR]}} if COORDINATOR in pids else {}
-        self._run = Run(options.method, options.coupling, listed, extras)
+        self._run = Run(options.method, options.coupling, listed, extras, warnings)
 
     def __enter__(self) -> Self:
         return self

@@ -27,6 +27,7 @@ MaxIterations = Annotated[int | None, typer.Option(help="Fail after this many it
 ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume nothing of passive buses.")]
 Sweeps = Annotated[int | None, typer.Option(help="For track: iterations of the neighbours' message passing.")]
 Forgetting = Annotated[float | None, typer.Option(help="For track: of the process noise (default 0.95).")]
+Slots = Annotated[int, typer.Option(metavar="D", help="Also use this many PMU samples each side of a scan's time.")]
 Pseudo = Annotated[
     float | None, typer.Option(metavar="SHARE", help="Fill in unmetered loads from nominal, with this relative sigma.")
 ]

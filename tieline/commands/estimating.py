@@ -30,6 +30,7 @@ def estimate(
     method: common.Method = "robust",
     coupling: common.Coupling = None,
     pseudo: common.Pseudo = None,
+    slots: common.Slots = 0,
     zero_injection: common.ZeroInjection = None,
     reference: common.Reference = None,
     uncertainty: common.Uncertainty = True,
@@ -55,7 +56,7 @@ def estimate(
         if measurements is not None:
             scan = api.read_measurements(measurements, network, encoding=encoding, date_order=date_order)
         result = api.estimate(
-            network, scan, divide(network, areas, options.coupling, encoding), method, pseudo=pseudo,
+            network, scan, divide(network, areas, options.coupling, encoding), method, pseudo=pseudo, slots=slots,
             reference=reference, progress=partial(with_progress, what="Estimating"), **settings,
         )  # fmt: skip
     except EstimationError as error:

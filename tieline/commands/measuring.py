@@ -21,12 +21,16 @@ if TYPE_CHECKING:
 Quick = Annotated[bool, typer.Option("--quick", help="A small run, for a first look.")]
 
 
+Feeder = Annotated[Path | None, typer.Option(metavar="PATH", help="IEEE 123's OpenDSS master file, or its folder.")]
+
+
 def bench(
     name: Annotated[str, typer.Argument(metavar="speed|traffic|methods|endurance")],
     out: common.Folder,
     quick: Quick = False,
     grid: Annotated[str | None, typer.Option(help="For traffic: the one grid to use.")] = None,
     areas: Annotated[list[int] | None, typer.Option(min=2, help="For traffic: a count to try. Repeatable.")] = None,
+    feeder: Feeder = None,
     report: common.Report = True,
 ) -> None:
     """Time Tieline beside its peers, count what crosses the wire, or wear out and kill its services."""
@@ -36,7 +40,7 @@ def bench(
     runs = {
         "speed": lambda: speed.speed(api.Estimator, quick, progress),
         "traffic": lambda: traffic.traffic(traffic.setups(quick, grid, areas), progress),
-        "methods": lambda: methods.methods(quick, progress),
+        "methods": lambda: methods.methods(quick, feeder, progress),
         "endurance": lambda: endurance.endurance(quick, progress),
     }
     if name not in runs:
@@ -52,6 +56,7 @@ def study(
     seed: common.Seed = 0,
     workers: Annotated[int, typer.Option(min=1, max=256, help="Local processes for the samples.")] = 1,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster for the samples.")] = None,
+    feeder: Feeder = None,
     report: common.Report = True,
 ) -> None:
     """Repeat a paper's case study, and set our figures beside the published ones."""
@@ -61,7 +66,7 @@ def study(
         raise InputError(f"there is no study '{name}'; choose from {', '.join(STUDIES)}")
     _prepare(out)
     with executor_for(workers, scheduler) as executor:
-        settings = Settings(quick, seed, executor, lambda answers, count: with_progress(answers, name, count))
+        settings = Settings(quick, seed, executor, lambda answers, count: with_progress(answers, name, count), feeder)
         findings = importlib.import_module(f"tieline_sims.studies.{STUDIES[name]}").study(settings)
     _present(findings, out, report)
 

@@ -36,6 +36,7 @@ def split(
     deadline: Annotated[float | None, typer.Option(help="Seconds to wait for a missing area (default 5).")] = None,
     update: Annotated[bool, typer.Option("--update", help="Rewrite folders, keeping keys and results.")] = False,
     pseudo: common.Pseudo = None,
+    slots: common.Slots = 0,
     zero_injection: common.ZeroInjection = None,
     reference: common.Reference = None,
     uncertainty: common.Uncertainty = True,
@@ -61,7 +62,7 @@ def split(
     for warning in scans.warnings if scans else ():
         complain(f"warning: {warning}")
     network = network if reference is None else with_reference(network, reference)
-    settings = {"report": report, "pseudo": pseudo, "encoding": encoding, "date_order": date_order}
+    settings = {"report": report, "pseudo": pseudo, "slots": slots, "encoding": encoding, "date_order": date_order}
     settings |= {} if deadline is None else {"deadline_seconds": deadline}
     division, addresses = divide(network, areas, options.coupling, encoding), Addresses(host or [], named_hosts, port)
     sites = deploy(out, network, scans, division, options, addresses, settings, update)

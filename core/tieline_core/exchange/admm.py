@@ -19,7 +19,7 @@ from tieline_core.exchange.interface import Gain, Layout, Solution, System, Vari
 
 PENALTY = 0.01
 """Of each unknown's diagonal in the sum of the boundary equivalents."""
-TOLERANCE = 1e-5
+TOLERANCE = 1e-7
 """Of the first residual. What is left is taken up by the method's next step, whose gradient is exact."""
 MOST_ITERATIONS = 1500
 _MOST_DIRECTIONS = 600

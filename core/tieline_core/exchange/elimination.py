@@ -74,6 +74,29 @@ class EliminationExchange:
         self.post.end_round()
         return heard
 
+    @property
+    def is_root(self) -> bool:
+        return self.position.parent is None
+
+    async def report_up(self, vector: Floats) -> Floats:
+        shapes: Shapes = {"vector": ("f", len(vector))}
+        for child in self.position.children:
+            vector = vector + (await self.post.receive(child, "up", shapes)).body["vector"]
+        if self.position.parent is not None:
+            self.post.send(self.position.parent, "up", {"vector": vector})
+        self.post.end_round()
+        return vector
+
+    async def hand_down(self, vector: Floats) -> Floats:
+        if self.position.parent is not None:
+            vector = (await self.post.receive(self.position.parent, "down", {"vector": ("f", len(vector))})).body[
+                "vector"
+            ]
+        for child in self.position.children:
+            self.post.send(child, "down", {"vector": vector})
+        self.post.round += 1  # with the report that follows, it makes one round trip
+        return vector
+
     async def serve(self) -> None:
         """Be the coordinator, for as long as the areas ask."""
         while True:

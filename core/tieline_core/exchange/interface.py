@@ -122,3 +122,12 @@ class Exchange(Protocol):
         """One round in which each neighbour is told something of its own, and tells us."""
 
     def neighbourhood(self, keys: Ints) -> Neighbourhood: ...
+
+    @property
+    def is_root(self) -> bool: ...
+
+    async def report_up(self, vector: Floats) -> Floats:
+        """The sum over all areas, known at the root of the tree alone."""
+
+    async def hand_down(self, vector: Floats) -> Floats:
+        """The root's vector."""

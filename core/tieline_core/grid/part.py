@@ -27,6 +27,7 @@ class Kind(IntEnum):
     LINK_CURRENT = 6
     LINK_VOLTAGE = 7
     PRODUCT = 8
+    INJECTED_CURRENT = 9
 
     def keys(self, rows: Ints) -> Ints:
         return (int(self) << 32) + np.asarray(rows, dtype=np.int64)

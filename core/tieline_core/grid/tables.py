@@ -5,13 +5,13 @@ A row of `Buses` is one node: a bus, one phase of a bus, or a DC bus. Tables ref
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, Labels
+from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, Labels, sum_by
 from tieline_core.grid.labels import Lookup
 
 PHASES = ("", "a", "b", "c", "dc")
@@ -234,6 +234,13 @@ class Grid:
         """For messages: 7, 7.a or DC 7."""
         named = zip(self.buses.id[buses].tolist(), self.buses.phase[buses].tolist(), strict=True)
         return [f"DC {bus}" if phase == DC else f"{bus}.{PHASES[phase]}".rstrip(".") for bus, phase in named]
+
+    def decoupled(self) -> Grid:
+        """Without mutual impedances. A shunt between phases becomes one to ground that draws the same at balance."""
+        shunts, angles = self.admittances.take(self.admittances.branch < 0), PHASE_ANGLES[self.buses.phase]
+        drawn = shunts.value * np.exp(1j * (angles[shunts.other] - angles[shunts.bus]))
+        buses = replace(self.buses, shunt=self.buses.shunt + sum_by(shunts.bus, drawn, len(self.buses)))
+        return replace(self, buses=buses, admittances=Admittances.of())
 
     def scheduled_power(self) -> Complexes:
         """Generation minus load at each bus, in per unit."""

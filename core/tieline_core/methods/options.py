@@ -12,11 +12,15 @@ from tieline_core.grid.tables import Grid
 _EVERY = ("coordinator", "tree", "admm")
 COUPLINGS = {
     "robust": _EVERY, "wls": _EVERY, "bilinear": _EVERY, "exponential": _EVERY, "track": ("coordinator", "tree"),
+    "socp": ("admm",), "linear-wlav": ("tree", "admm"),
 }  # fmt: skip
 """By method, the couplings that it has. The first is its default."""
 BASELINES = {"diffusive": ("admm",), "consensus": ("admm",)}
 """The same for methods that only the studies and benchmarks run."""
-_OWNERS = {"sweeps": ("track", *BASELINES), "forgetting": ("track",), "weighting": ("track",)}
+_OWNERS = {
+    "sweeps": ("track", *BASELINES), "forgetting": ("track",), "weighting": ("track",),
+    "passes": ("linear-wlav", "socp"), "agreement": ("linear-wlav",),
+}  # fmt: skip
 
 
 _KINDS: dict[type, tuple[Any, str]] = {
@@ -35,6 +39,8 @@ class Options:
     sweeps: int = 0
     forgetting: float = 0.95
     weighting: str = "normalised"
+    passes: int = 0
+    agreement: str = "cuts"
 
     @classmethod
     def of(cls, **given: Any) -> Options:
@@ -45,9 +51,16 @@ class Options:
             raise InputError(f"{given['method']} is a baseline for the benchmarks; choose from {', '.join(COUPLINGS)}")
         return cls(**{name: value for name, value in given.items() if value is not None})
 
-    def require_fit_for(self, grid: Grid) -> None:
+    def model_of(self, grid: Grid) -> tuple[Grid, list[str]]:
+        """The grid as this method sees it, and what the user should know of that."""
         if self.method in ("bilinear", "exponential") and len(grid.admittances):
             raise InputError(f"{self.method} cannot model the coupled phases of {grid.name}; use wls or robust")
+        if self.method in ("socp", "linear-wlav") and len(grid.admittances):
+            return grid.decoupled(), [
+                f"{self.method} treats the phases as decoupled, and leaves out the mutual impedances of {grid.name}; "
+                "wls and robust use them"
+            ]
+        return grid, []
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -67,6 +80,8 @@ class Options:
             raise InputError("sweeps, 256 at most, pass between neighbours: use them with the coupling tree")
         if not 0.5 <= self.forgetting < 1:
             raise InputError(f"the forgetting factor must be at least 0.5 and below 1, not {self.forgetting}")
+        if self.passes < 0 or self.agreement not in ("cuts", "printed"):
+            raise InputError("the passes are 0, for as many as it takes, or more; the agreement is 'cuts' or 'printed'")
         if self.weighting not in ("normalised", "printed", "none"):
             raise InputError(f"the weighting is 'normalised', 'printed' or 'none', not '{self.weighting}'")
         if self.coupling not in offered:

@@ -193,7 +193,7 @@ class Track(Robust):
             static = await super()._estimate(scan.present)
         except EstimationError as error:
             failure = error
-        rejected = _MANY if static is None else np.count_nonzero(static.verdicts == BAD)
+        rejected = _MANY if static is None else int((static.verdicts == BAD).sum())
         totals = (await self.exchange.total([rejected, len(candidates)])).sums
         if totals[0] > 1 and totals[1]:
             aside, self._watch, self.is_warm = await suspects.set_aside(self, candidates), None, False

@@ -31,6 +31,7 @@ class Run:
     coupling: str
     areas: list[dict[str, Any]]
     extras: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 class _TableViews:
@@ -154,11 +155,16 @@ class Result(_TableViews):
         summary |= {"traffic": self.traffic} | self._run.extras | ({"time": self.time} if self.time else {})
         return summary | self._findings() if self._outcomes else summary
 
+    @property
+    def standing_warnings(self) -> list[str]:
+        """Those that hold for every scan of the run."""
+        return [*self.scan.warnings, *self._run.warnings]
+
     def _findings(self) -> dict[str, Any]:
         from scipy.special import chdtri
 
         tables, outcome, ids = self.tables, self.tables.outcome, self.scan.readings.id
-        freedom, warnings = outcome.degrees_of_freedom, [*self.scan.warnings, *outcome.warnings]
+        freedom, warnings = outcome.degrees_of_freedom, [*self.standing_warnings, *outcome.warnings]
         tested = freedom > 0 and outcome.extras.get("is_chi_square", True)
         limit = float(chdtri(freedom, 1 - _CONFIDENCE)) if tested else None
         passed = None if limit is None else bool(outcome.objective <= limit)
@@ -249,7 +255,7 @@ class Series(_TableViews):
         return summary | {
             "message": ", ".join(f"{count} {status}" for status, count in counts.items()) + f" of {len(self)} scans",
             "traffic": traffic | {"links": _totals(links, ("from", "to"), slice(0, 2))},
-            "warnings": list(self[0].scan.warnings),
+            "warnings": self[0].standing_warnings,
             "scans": [
                 {name: value for name, value in one.items() if name not in shared}
                 | {"traffic": {name: one["traffic"][name] for name in traffic}}

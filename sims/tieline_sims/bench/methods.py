@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from tieline_sims.events import Event
 from tieline_sims.figures import Figure, Findings
 from tieline_sims.metering import Accuracy
 from tieline_sims.simulation import Simulation
+from tieline_sims.studies import feeder_socp
 
 _SCADA = Accuracy(1e-3, 0.02, 0.01)
 
@@ -61,7 +64,20 @@ def _tracking_gain(quick: bool) -> list[Figure]:
     return figures
 
 
-def methods(quick: bool, progress: Callable[[Any], Any] = iter) -> Findings:
+def _cone_speed(quick: bool, feeder: Path | None) -> list[Figure]:
+    figures = []
+    for name, bound in {"1.909": 15.0, **({"IEEE 123": 300.0} if feeder else {})}.items():
+        system = feeder_socp.system(name, 0, feeder)
+        with Session(system.plant.grid, 1, Options("socp")) as session:
+            seconds = [session.estimate(system.scan(0, sample)).seconds for sample in range(5 if quick else 51)]
+        figures.append(
+            Figure(f"socp, {system.plant.grid.name}: ms an estimate", bound, 1000 * float(np.median(seconds[1:])))
+        )
+    return figures
+
+
+def methods(quick: bool, feeder: Path | None = None, progress: Callable[[Any], Any] = iter) -> Findings:
     compile_from_now_on()
-    figures = [figure for measure in progress([_tracking_speed, _tracking_gain]) for figure in measure(quick)]
+    measures = [_tracking_speed, _tracking_gain, partial(_cone_speed, feeder=feeder)]
+    figures = [figure for measure in progress(measures) for figure in measure(quick)]
     return Findings("Methods", [f"On {machine()}. Errors are mean distances from the true voltage phasors."], figures)

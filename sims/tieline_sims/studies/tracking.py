@@ -14,9 +14,10 @@ from tieline_core.grid.tables import Grid
 from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.readings.types import Meters
+from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
 from tieline_sims.bundled import load_grid
-from tieline_sims.events import Event
+from tieline_sims.events import Event, opened
 from tieline_sims.figures import Curve, Figure, Findings, Plot
 from tieline_sims.metering import Accuracy, meters_of
 from tieline_sims.simulation import Plant, Simulation
@@ -102,6 +103,13 @@ def _events(grid: Grid, system: System) -> tuple[Event, ...]:
     )  # fmt: skip
 
 
+def _believed(plant: Plant, result: Result) -> Plant:
+    """With the branches open that the estimator has named."""
+    named = result.tables.outcome.extras["summary"].get("suspect_branches", [])
+    rows = tuple(np.flatnonzero(np.isin(plant.grid.branches.id, named)))
+    return Plant(PowerFlow(opened(plant.grid, rows)), plant.meters) if rows else plant
+
+
 def _job(name: str, seed: int) -> dict[str, Floats]:
     """By estimator and scan: the three indices, and bus 23's magnitude and angle."""
     grid, system = load_grid(name), SYSTEMS[name]
@@ -126,11 +134,8 @@ def _job(name: str, seed: int) -> dict[str, Floats]:
                 if result.has_tables:
                     state, noise = result.tables.state, np.abs(scan.values * scan.readings.scale - values).sum()
                     errors = [100 * np.abs(one - true).sum() / np.abs(true).sum() for one in (forecast, state)]
-                    rows[estimator][at] = [
-                        *errors,
-                        np.abs(plant.true_values(state) - values).sum() / noise,
-                        *state[22, ::-1],
-                    ]
+                    left = np.abs(_believed(plant, result).true_values(state) - values).sum()
+                    rows[estimator][at] = [*errors, left / noise, *state[22, ::-1]]
                     forecast = result.tables.outcome.extras.get("forecast", forecast).reshape(-1, 2)
     return rows
 

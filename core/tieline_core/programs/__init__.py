@@ -1,0 +1,1 @@
+"""Least absolute values as convex programs: solving one, and agreeing on one across areas."""

@@ -1,0 +1,25 @@
+"""From the readings that a user gives to the scans that are estimated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from tieline_core.errors import InputError
+from tieline_core.readings.alignment import aligned
+from tieline_core.readings.measurements import Measurements
+from tieline_core.readings.pseudo import with_nominal_loads
+
+
+@dataclass(frozen=True)
+class Preparation:
+    pseudo: float | None = None
+    slots: int = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.slots, Integral) or not 0 <= self.slots <= 100:
+            raise InputError(f"the slots are a whole number from 0 to 100, not {self.slots!r}")
+
+    def scans(self, given: Measurements) -> list[Measurements]:
+        scans = list(aligned(given, self.slots))
+        return scans if self.pseudo is None else [with_nominal_loads(scan, self.pseudo) for scan in scans]
