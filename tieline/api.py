@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from tieline_coordinator.session import Areas, Session, real_team
 from tieline_core.compiled import compile_from_now_on
 from tieline_core.errors import InputError
 from tieline_core.formats.grid_json import write_grid_json
+from tieline_core.formats.injection_file import read_injections
 from tieline_core.formats.measurement_file import read_measurement_file
 from tieline_core.grid.tables import Grid
 from tieline_core.grid.topology import with_reference
@@ -53,18 +54,21 @@ class Estimator:
 
     `areas` is a count, "grid" or the path of a table of bus and area. `pseudo` is the relative sigma of
     pseudo-measurements from the nominal loads. `slots` is how many PMU samples each side of a scan join it.
-    `reference` names another bus to take angles from. The other keywords are those of `tieline estimate`: coupling,
-    uncertainty, tolerance, max_iterations, zero_injection, sweeps, forgetting.
+    `injections` is one or more models from `tieline learn`. `reference` names another bus to take angles from. The
+    other keywords are those of `tieline estimate`: coupling, uncertainty, tolerance, max_iterations, zero_injection,
+    sweeps, forgetting.
     """
 
     _long_lived = True
 
     def __init__(
         self, grid: Grid, scan: Measurements | None = None, areas: Areas = 1, method: str = "robust", *,
-        pseudo: float | None = None, slots: int = 0, reference: object = None, **settings: Any,
+        pseudo: float | None = None, slots: int = 0, reference: object = None,
+        injections: FilePath | Sequence[FilePath] | None = None, **settings: Any,
     ) -> None:  # fmt: skip
         self.grid = _as_grid(grid)
-        self._preparation = Preparation(pseudo, slots)
+        paths = [injections] if isinstance(injections, str | os.PathLike) else injections or ()
+        self._preparation = Preparation(pseudo, slots, read_injections([Path(path) for path in paths], self.grid))
         self._options = Options.of(method=method, **settings)
         self._default = self.grid.readings if scan is None else scan
         scans = [] if self._default is None else self._prepared(self._default)

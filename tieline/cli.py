@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from tieline import __version__
-from tieline.commands import estimating, measuring, preparing, serving
+from tieline.commands import estimating, learning, measuring, preparing, serving
 from tieline.commands.common import complain, say
 from tieline_core.errors import TielineError
 
@@ -21,6 +21,7 @@ for command in (
     estimating.estimate,
     preparing.simulate,
     preparing.convert,
+    learning.learn,
     serving.split,
     serving.agent,
     serving.coordinator,

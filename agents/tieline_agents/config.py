@@ -48,6 +48,7 @@ class Config(_Table):
     report: bool = True
     pseudo: Annotated[float, Field(gt=0, le=10)] | None = None
     slots: Annotated[int, Field(ge=0, le=100)] = 0
+    injections: list[str] = []
     warnings: list[str] = []
     encoding: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None

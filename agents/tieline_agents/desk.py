@@ -16,6 +16,7 @@ from tieline_core.arrays import Floats
 from tieline_core.errors import FileError, listing
 from tieline_core.exchange.elimination import Position
 from tieline_core.exchange.post import Task
+from tieline_core.formats.injection_file import read_injections
 from tieline_core.formats.measurement_file import read_measurement_file
 from tieline_core.grid.absence import among
 from tieline_core.grid.areas import stations
@@ -37,7 +38,7 @@ _WHEN_SHORT_HANDED = {"bilinear": "wls", "exponential": "robust"}
 class Desk:
     party: Party
 
-    def __init__(self, config: Config, part: Part | None, memory: dict[str, Floats]) -> None:
+    def __init__(self, config: Config, part: Part | None, memory: dict[str, Floats], folder: Path = Path()) -> None:
         self._config, self.part, self.memory = config, part, memory
         self._options = Options.of(**config.options)
         if part is not None:
@@ -45,7 +46,9 @@ class Desk:
             alone = Division((part.name,), np.zeros(len(grid.buses), dtype=np.int64))
             self._feeder, self._assembly = Feeder(grid, alone, [replace(part, rows=own_rows)]), Assembly(part, [part])
             self._no_readings = Measurements.in_per_unit(grid, Meters.of(), np.empty(0), np.empty(0))
-            self._preparation = Preparation(config.pseudo, config.slots)
+            self._preparation = Preparation(
+                config.pseudo, config.slots, read_injections([folder / name for name in config.injections], grid)
+            )
             self._never_seen = np.zeros(len(grid.buses), dtype=bool)
 
     def read(self, path: Path) -> list[Measurements]:

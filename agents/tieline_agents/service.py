@@ -38,7 +38,7 @@ class Service:
         self._folder, self._config, self._render = folder, config, render
         part = read_part(folder) if config.name in config.with_readings else None
         self._shelf = Shelf(folder, config.setup)
-        self._desk = Desk(config, part, self._shelf.recall())
+        self._desk = Desk(config, part, self._shelf.recall(), folder)
         self._inbox = Inbox(folder / "inbox", config, self._shelf, self._desk.read)
         ties = sorted(set(part.sharing.partner.tolist())) if part else []
         self._peers = Peers(config, read_secret_key(folder), ties)

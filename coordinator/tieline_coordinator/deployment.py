@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 import secrets
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,13 @@ from tieline_agents import health
 from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, read_config, read_secret_key
 from tieline_coordinator.compose import Site, compose_text
 from tieline_coordinator.session import cut
-from tieline_core.errors import InputError, listing
+from tieline_core.errors import FileError, InputError, listing
 from tieline_core.exchange.wiring import party_graph, require_wiring
 from tieline_core.formats.grid_json import grid_to_json
+from tieline_core.formats.injection_file import read_injections
 from tieline_core.formats.measurement_file import write_measurement_file
 from tieline_core.formats.part_file import digest, write_part
-from tieline_core.formats.text import write_atomically
+from tieline_core.formats.text import read_bytes, write_atomically
 from tieline_core.grid.part import COORDINATOR, Division, Part
 from tieline_core.grid.tables import DC, Grid
 from tieline_core.methods.options import Options
@@ -70,7 +72,7 @@ class Addresses:
 
 def deploy(
     out: Path, grid: Grid, scans: Measurements | None, division: Division, options: Options, addresses: Addresses,
-    settings: dict[str, Any], update: bool = False,
+    settings: dict[str, Any], update: bool = False, injections: Sequence[Path] = (),
 ) -> dict[str, Site]:  # fmt: skip
     """`settings` go into every config. With `update`, folders that exist keep their keys, limits and results."""
     grid, warnings = options.model_of(grid)
@@ -93,13 +95,15 @@ def deploy(
         "grid_digest": digest([grid_to_json(replace(grid, readings=None)), division.of_bus.tolist()]),
         "parties": parties, "with_readings": list(parts), "options": asdict(options), "warnings": warnings,
     }  # fmt: skip
-    configs = {}
+    configs, models = {}, _models_by_area(injections, grid, division)
     for name in parties:
         endpoints = {peer: sites[peer].endpoint for peer in calls[name]}
         peers = [Peer(name=n, public_key=public_key(keys[n]), endpoint=endpoints.get(n)) for n in graph[name]]
         kept = {key: value for key, value in old.get(name, ()) if key.endswith(("_seconds", "_bytes"))}
         try:
-            configs[name] = Config(name=name, listen=sites[name].listen, peers=peers, **kept | common)
+            configs[name] = Config(
+                name=name, listen=sites[name].listen, peers=peers, injections=[*models.get(name, ())], **kept | common
+            )
         except ValidationError as error:
             raise InputError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from None
     with contextlib.ExitStack() as locks:
@@ -108,6 +112,8 @@ def deploy(
         for name, folder in folders.items():
             write_atomically(folder / SECRET_KEY, keys[name] + "\n", mode=0o600)
             write_atomically(folder / CONFIG, configs[name].as_toml())
+            for file, path in models.get(name, {}).items():
+                write_atomically(folder / file, read_bytes(path))
             if name in parts:
                 write_part(folder, parts[name])
                 (folder / "inbox").mkdir(exist_ok=True)
@@ -118,18 +124,35 @@ def deploy(
     return sites
 
 
+def _models_by_area(paths: Sequence[Path], grid: Grid, division: Division) -> dict[str, dict[str, Path]]:
+    models: dict[str, dict[str, Path]] = {}
+    for path, learned in zip(paths, read_injections(paths, grid), strict=True):
+        owners = np.unique(meter_owners(grid, division, learned.inputs.followed_by(learned.outputs)))
+        if len(owners) > 1:
+            raise FileError(
+                path, [("", "it spans several areas, and each must hold its own; use tieline learn --area")]
+            )
+        own = models.setdefault(division.parties[owners[0]], {})
+        own[f"injections-{len(own) + 1}.npz"] = path
+    return models
+
+
 def shares_of(scans: Measurements, division: Division, parts: list[Part]) -> dict[str, Measurements]:
     """Each party's own readings. One that has none in a scan gets an empty one, which tells it the time."""
     times = estimation_times(scans).tolist()
     owners, shares = meter_owners(scans.grid, division, scans.readings), {}
     for number, part in enumerate(parts):
-        own = scans.take(owners == number)
-        own = replace(own, grid=part.grid, readings=replace(own.readings, element=local_elements(part, own.readings)))
+        own = own_readings(scans.take(owners == number), part)
         unmet = np.setdiff1d(times, own.readings.time[sets_the_time(scans)[owners == number]]).tolist()
         for time in unmet if times else [np.nan] * (not len(own)):
             own = own.followed_by(_empty_reading(part, time))
         shares[part.name] = replace(own, time_labels=scans.time_labels)
     return shares
+
+
+def own_readings(own: Measurements, part: Part) -> Measurements:
+    """Readings of the whole grid that are all a part's own, as readings of that part."""
+    return replace(own, grid=part.grid, readings=replace(own.readings, element=local_elements(part, own.readings)))
 
 
 def _empty_reading(part: Part, time: float) -> Measurements:

@@ -6,11 +6,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from tieline_core.formats.grid_json import write_grid_json
-from tieline_core.grid.tables import BUS_COLUMNS, DC, Branches, Buses, Converters, Grid, Links, Loads
+from tieline_core.grid.tables import BUS_COLUMNS, DC, Branches, Buses, Converters, Generators, Grid, Links, Loads
 from tieline_sims.bundled import FOLDER, load_grid
 
 
@@ -51,9 +52,8 @@ def hybrid33() -> Grid:
     )
     ring = Branches.of(id=np.arange(7) + 1, from_bus=dc, to_bus=np.roll(dc, -1), impedance=0.02)
     converters = Converters.of(
-        id=[1, 2, 3], bus=[5, 6, 7], dc_bus=dc[[0, 2, 4]], reactor=0.01 + 0.1j, loss_constant_pu=1e-4,
-        loss_linear_pu=2e-3, loss_rectifier_pu=0.01, loss_inverter_pu=0.01, dc_control=["voltage", "power", "power"],
-        p_mw=[0.0, 0.2, -0.1], q_mvar=-0.2,
+        id=[1, 2, 3], bus=[5, 6, 7], dc_bus=dc[[0, 2, 4]], dc_control=["voltage", "power", "power"],
+        p_mw=[0.0, 0.2, -0.1], q_mvar=-0.2, **_LOSSES,
     )  # fmt: skip
     loads = feeder.loads.followed_by(Loads.of(bus=dc[[1, 3, 5, 6]], p_mw=[0.2, 0.15, -0.2, 0.25]))
     credit = "An AC/DC feeder after Kong, Yan, Guo, Xu and Fang, IEEE Access 6, 2018. " + feeder.credit
@@ -63,7 +63,56 @@ def hybrid33() -> Grid:
     )
 
 
-BUILDERS = (three118, hybrid33)
+_LOSSES: dict[str, Any] = {
+    "reactor": 0.01 + 0.1j, "loss_constant_pu": 1e-4, "loss_linear_pu": 2e-3, "loss_rectifier_pu": 0.01,
+    "loss_inverter_pu": 0.01,
+}  # fmt: skip
+_HUANG = "after Huang, Zhao, Wei, Pau and Sun, Distributed robust state estimation for hybrid AC/DC distribution. "
+
+
+def acdc33() -> Grid:
+    """From the paper: 33 buses, several DC regions, and generation at 9, 24 and 29. Ours: the ends of two laterals,
+    buses 13 to 18 and 30 to 33, are DC, each behind a converter in place of the line that fed it."""
+    feeder, number = load_grid("case33bw"), np.arange(33) + 1
+    area = np.select([(number >= 13) & (number <= 18), number >= 30], ["dc-1", "dc-2"], "ac")
+    is_dc, lines, loads = area != "ac", feeder.branches, feeder.loads
+    lines = lines.take(lines.in_service & (is_dc[lines.from_bus] == is_dc[lines.to_bus]))
+    return replace(
+        feeder, name="acdc33", buses=replace(feeder.buses, area=area, phase=DC * is_dc),
+        branches=replace(lines, impedance=np.where(is_dc[lines.from_bus], lines.impedance.real, lines.impedance)),
+        loads=replace(loads, q_mvar=loads.q_mvar * ~is_dc[loads.bus]),
+        generators=feeder.generators.followed_by(Generators.of(bus=[8, 23, 28], p_mw=[0.2, 0.4, 0.3])),
+        converters=Converters.of(id=[1, 2], bus=[11, 28], dc_bus=[12, 29], dc_control="voltage", q_mvar=-0.2, **_LOSSES),
+        credit="An AC/DC feeder " + _HUANG + feeder.credit,
+    )  # fmt: skip
+
+
+def acdc106() -> Grid:
+    """From the paper: 106 buses, meshed. Ours: three 33-bus feeders from one substation, each with two of its
+    tie switches closed, and a DC ring of seven buses between their far ends."""
+    one, dc = load_grid("case33bw"), 99 + np.arange(7)
+    closed = replace(one.branches, in_service=one.branches.in_service | np.isin(one.branches.id, (33, 37)))
+    buses = Buses.of(id=np.arange(106) + 1, phase=np.repeat([0, DC], [99, 7]), base_kv=np.repeat([12.66, 20], [99, 7]))
+    buses = replace(buses, area=np.repeat(["ac-1", "ac-2", "ac-3", "dc"], [33, 33, 33, 7]), reference=buses.id == 1)
+    lines, loads, generators = Branches.of(), Loads.of(), one.generators
+    for first in (0, 33, 66):
+        lines = lines.followed_by(replace(closed, from_bus=closed.from_bus + first, to_bus=closed.to_bus + first))
+        loads = loads.followed_by(replace(one.loads, bus=one.loads.bus + first))
+        generators = generators.followed_by(Generators.of(bus=first + np.array([8, 23, 28]), p_mw=[0.2, 0.4, 0.3]))
+    lines = lines.followed_by(Branches.of(id=0, from_bus=0, to_bus=[33, 66], impedance=0.006 + 0.003j))
+    lines = lines.followed_by(Branches.of(id=0, from_bus=dc, to_bus=np.roll(dc, -1), impedance=0.02))
+    converters = Converters.of(
+        id=[1, 2, 3], bus=[17, 50, 83], dc_bus=dc[[0, 2, 4]], dc_control=["voltage", "power", "power"],
+        p_mw=[0.0, 0.15, 0.1], q_mvar=-0.2, **_LOSSES,
+    )  # fmt: skip
+    return Grid(
+        "acdc106", one.base_mva, buses, replace(lines, id=np.arange(len(lines)) + 1),
+        loads.followed_by(Loads.of(bus=dc[[1, 3, 5, 6]], p_mw=[0.2, 0.15, 0.1, 0.25])), generators,
+        converters=converters, credit="A meshed AC/DC grid " + _HUANG + one.credit,
+    )  # fmt: skip
+
+
+BUILDERS = (three118, hybrid33, acdc33, acdc106)
 
 if __name__ == "__main__":
     for build in BUILDERS:

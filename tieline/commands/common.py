@@ -9,6 +9,7 @@ from typing import Annotated, TypeVar
 
 import typer
 
+from tieline_core.errors import FileError
 from tieline_core.methods.options import COUPLINGS
 
 _Item = TypeVar("_Item")
@@ -28,6 +29,7 @@ ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume
 Sweeps = Annotated[int | None, typer.Option(help="For track: iterations of the neighbours' message passing.")]
 Forgetting = Annotated[float | None, typer.Option(help="For track: of the process noise (default 0.95).")]
 Slots = Annotated[int, typer.Option(metavar="D", help="Also use this many PMU samples each side of a scan's time.")]
+Injections = Annotated[list[Path] | None, typer.Option(metavar="MODEL", help="From `tieline learn`. Repeatable.")]
 Pseudo = Annotated[
     float | None, typer.Option(metavar="SHARE", help="Fill in unmetered loads from nominal, with this relative sigma.")
 ]
@@ -38,6 +40,11 @@ Encoding = Annotated[
 DateOrder = Annotated[str | None, typer.Option(help="day-first or month-first, for dates such as 03/04/2026.")]
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
 Seed = Annotated[int, typer.Option(min=0, help="Of the random numbers.")]
+
+
+def protect(given: str | Path, out: Path) -> None:
+    if out.exists() and Path(given).exists() and out.samefile(given):
+        raise FileError(out, [("", "that is the input file; choose another to write to")])
 
 
 def say(text: str) -> None:

@@ -31,6 +31,7 @@ def estimate(
     coupling: common.Coupling = None,
     pseudo: common.Pseudo = None,
     slots: common.Slots = 0,
+    injections: common.Injections = None,
     zero_injection: common.ZeroInjection = None,
     reference: common.Reference = None,
     uncertainty: common.Uncertainty = True,
@@ -57,6 +58,7 @@ def estimate(
             scan = api.read_measurements(measurements, network, encoding=encoding, date_order=date_order)
         result = api.estimate(
             network, scan, divide(network, areas, options.coupling, encoding), method, pseudo=pseudo, slots=slots,
+            injections=injections,
             reference=reference, progress=partial(with_progress, what="Estimating"), **settings,
         )  # fmt: skip
     except EstimationError as error:
@@ -88,6 +90,8 @@ def _tell(result: Result | Series, out: Path) -> None:
         ]
         if any(notes):
             say(f"at {scan.get('time')}: {'; '.join(filter(None, notes))}")
+    if stale := [scan["time"] for scan in summary.get("scans", []) if scan.get("retrain")]:
+        complain(f"warning: it is time to retrain the learned injections; they have drifted at {listing(stale)}")
     if result.status != "ok":
         complain(f"{'error' if result.status == 'failed' else 'partial'}: {summary['message']}")
     if result.status == "failed":

@@ -9,17 +9,12 @@ import typer
 
 from tieline import api
 from tieline.commands import common
-from tieline.commands.common import say, with_progress
+from tieline.commands.common import protect, say, with_progress
 from tieline_core.errors import FileError
 from tieline_core.formats.table import csv_text
 from tieline_core.formats.text import write_atomically
 from tieline_core.results import files
 from tieline_core.results.result import Series
-
-
-def _protect(given: str, out: Path) -> None:
-    if out.exists() and Path(given).exists() and out.samefile(given):
-        raise FileError(out, [("", "that is the input file; choose another to write to")])
 
 
 def simulate(
@@ -42,6 +37,9 @@ def simulate(
         list[str] | None,
         typer.Option(metavar="KIND[@SCAN]", help="load-step, gross-error, zero-reading or topology. Repeatable."),
     ] = None,
+    history: Annotated[
+        Path | None, typer.Option(help="Make a thinly metered feeder instead, and write its smart-meter history here.")
+    ] = None,
     encoding: common.Encoding = None,
 ) -> None:
     """Make readings from the grid's power flow."""
@@ -49,13 +47,21 @@ def simulate(
     from tieline_sims.metering import Accuracy
     from tieline_sims.simulation import Simulation
 
-    _protect(grid, out)
+    protect(grid, out)
     if truth is not None and out.resolve() in [(truth / name).resolve() for name in files.RESULT_FILES]:
         raise FileError(out, [("", "the truth would overwrite it; choose another name or folder")])
     accuracy = Accuracy(sigma, relative_sigma, voltage_sigma)
     events = tuple(Event.parse(text, scans) for text in event or ())
     simulation = Simulation(seed, metering, pmu, accuracy, noise, bad, scans, fluctuation, jitter, trend, events)
-    running = simulation.run(api.read_grid(grid, encoding=encoding), tell=say)
+    network = api.read_grid(grid, encoding=encoding)
+    running = simulation.run(network, tell=say)
+    if history is not None:
+        from tieline_sims.smart_feeder import SmartFeeder
+
+        protect(grid, history)
+        feeder = SmartFeeder(network, seed)
+        write_atomically(history, csv_text(feeder.history().columns()))
+        running = (feeder.scan(number % feeder.test_scans) for number in range(scans))
     made = list(with_progress(running, "Simulating", scans) if scans > 1 else running)
     write_atomically(out, "".join(csv_text(scan.columns(), header=at == 0) for at, (scan, _) in enumerate(made)))
     if truth is not None:
@@ -69,7 +75,7 @@ def convert(
     encoding: common.Encoding = None,
 ) -> None:
     """Write a grid of any known format, with the readings that it holds, as Tieline's JSON."""
-    _protect(grid, out)
+    protect(grid, out)
     network = api.read_grid(grid, encoding=encoding)
     api.write_grid(network, out)
     readings = "" if network.readings is None else f" and {len(network.readings)} readings"

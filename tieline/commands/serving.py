@@ -37,6 +37,7 @@ def split(
     update: Annotated[bool, typer.Option("--update", help="Rewrite folders, keeping keys and results.")] = False,
     pseudo: common.Pseudo = None,
     slots: common.Slots = 0,
+    injections: common.Injections = None,
     zero_injection: common.ZeroInjection = None,
     reference: common.Reference = None,
     uncertainty: common.Uncertainty = True,
@@ -65,7 +66,7 @@ def split(
     settings = {"report": report, "pseudo": pseudo, "slots": slots, "encoding": encoding, "date_order": date_order}
     settings |= {} if deadline is None else {"deadline_seconds": deadline}
     division, addresses = divide(network, areas, options.coupling, encoding), Addresses(host or [], named_hosts, port)
-    sites = deploy(out, network, scans, division, options, addresses, settings, update)
+    sites = deploy(out, network, scans, division, options, addresses, settings, update, injections or ())
     for name, site in sites.items():
         listens = f"    # listens at {site.endpoint}" if site.port else ""
         say(f"tieline {COORDINATOR if name == COORDINATOR else 'agent'} {out / site.folder}{listens}")

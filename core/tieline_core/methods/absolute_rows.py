@@ -47,10 +47,8 @@ class ReadingRows:
         )
         angles = rows(terminals.CURRENT_ANGLE)
         # A current angle with a current magnitude and a voltage phasor from the same sample makes a power.
-        self._partners = np.array([
-            _same_sample(angles, terminal, ammeters, terminal, sigmas),
-            *(_same_sample(angles, terminal, rows(kind), node, sigmas) for kind in (terminals.MAGNITUDE, terminals.ANGLE)),
-        ])  # fmt: skip
+        others = [(ammeters, terminal), (rows(terminals.MAGNITUDE), node), (rows(terminals.ANGLE), node)]
+        self._partners = np.array([_same_sample(angles, terminal, *other, sigmas) for other in others])
         whole = (self._partners >= 0).all(axis=0)
         self._phasors, self._lone, self._dc = angles[whole], angles[~whole], rows(terminals.DC_CURRENT)
         self._lone_sizes, self._partners = self._partners[0, ~whole], self._partners[:, whole]
@@ -67,8 +65,11 @@ class ReadingRows:
     def at(self, point: Floats, targets: Floats, sigmas: Floats) -> tuple[Rows, Ints]:
         """The rows, and the problem's row that each stands for. That is -1 for the size of an equivalent power."""
         values, spreads = targets[self.linear], sigmas[self.linear]
-        spreads = np.where(self._squared, spreads * np.sqrt(4 * values**2 + 2 * spreads**2), spreads)
-        misses = np.where(self._squared, values**2, values) - self._matrix @ point
+        found = self._matrix @ point
+        # z² - h² = (z + h)(z - h). With 2z for z + h, a meter that wrongly reads next to 0 would outweigh the rest.
+        sizes = np.where(found > 0, np.sqrt(np.abs(found)), values + 200 * spreads)
+        spreads = np.where(self._squared, spreads * (values + np.maximum(sizes, values) + spreads), spreads)
+        misses = np.where(self._squared, values**2, values) - found
         misses[self._wraps] = wrap_angle(misses[self._wraps])
         pieces = [(Rows(self._matrix, misses, spreads), self.linear)]
         pieces += [self._equivalent_powers(point, targets, sigmas)] if len(self._phasors) else []
@@ -84,9 +85,9 @@ class ReadingRows:
         (current, voltage, angle), (of_current, of_voltage, of_angle) = targets[self._partners], sigmas[self._partners]
         turned = scaled(np.exp(1j * (targets[self._phasors] - angle)), self._of_phasors)
         along = np.hypot(current * of_voltage, voltage * of_current)
-        across = voltage * current * np.hypot(of_angle, sigmas[self._phasors])
-        spreads = np.append(along, np.where(current > 5 * of_current, across, along))  # next to 0 there is no angle
         found, slopes = turned @ point, sparse.vstack([turned.real, turned.imag], format="csr")
+        across = np.maximum(voltage * current, np.abs(found)) * np.hypot(of_angle, sigmas[self._phasors])
+        spreads = np.where(np.tile(current > 5 * of_current, 2), np.append(along, across), np.inf)  # 0 has no angle
         misses = np.append(voltage * current - found.real, -found.imag)
         return Rows(slopes, misses, spreads), np.append(np.full(len(along), -1), self._phasors)
 

@@ -10,7 +10,7 @@ and that of each injection with an ammeter.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,7 @@ from tieline_core.grid.part import Kind
 from tieline_core.model import terminals
 from tieline_core.model.equations import NetworkEquations
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 
 
 def scaled(factors: Floats, matrix: Matrix) -> Matrix:

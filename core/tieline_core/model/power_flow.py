@@ -51,11 +51,17 @@ class PowerFlow:
         self._stored = self._stored_state(held_vm)
         self._last: Floats | None = None
 
-    def solve(self, scheduled: Complexes | None = None) -> Floats:
-        """The state, for these injections in per unit or for the grid's own."""
+    @property
+    def orders(self) -> tuple[Floats, Ints]:
+        """What generators and converters hold, and the quantity of each."""
+        values = np.concatenate(self._targets)
+        return values, self._equations.quantity[: len(values)]
+
+    def solve(self, scheduled: Complexes | None = None, orders: Floats | None = None) -> Floats:
+        """The state, for these injections in per unit and these orders, or for the grid's own."""
         scheduled = self.grid.scheduled_power() if scheduled is None else scheduled
         targets = np.zeros(self._rows.count)
-        given = np.concatenate(self._targets)
+        given = self.orders[0] if orders is None else orders
         targets[: len(given)] = given
         targets[self._scheduled_rows] = np.append(scheduled.real[self._active], scheduled.imag[self._reactive])
         starts = [(self._stored, False), (self._stored, True)]

@@ -160,7 +160,7 @@ class Printed(_Elastic):
                 own = step[at] / scale
                 others = ((await self.added(columns, own))[columns] - own) / (holders - 1)
             if (await self.exchange.total(maxima=[np.abs(own - others).max(initial=0)])).maxima[0] < self.TOLERANCE:
-                return step[:size]
+                return np.asarray(step)[:size]
             prices = prices + self.RISE * np.maximum(np.abs(own - others), 1.0) * (
                 np.abs(own - others) > self.TOLERANCE
             )

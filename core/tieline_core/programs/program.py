@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from tieline_core.arrays import Bools, Floats, Ints
+from tieline_core.model.branch_flow import Matrix
 
-Matrix = sparse.csr_array
 _SLACK = 1e-5
 
 
@@ -104,7 +104,8 @@ class LinearSolver:
     def __init__(self) -> None:
         import highspy
 
-        self._api, self.highs = highspy, highspy.Highs()
+        self._api: Any = highspy
+        self.highs = self._api.Highs()
         for name, value in {"output_flag": False, "presolve": "off", "solver": "simplex", "threads": 1}.items():
             self.highs.setOptionValue(name, value)
         self._basis: Any = None

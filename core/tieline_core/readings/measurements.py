@@ -48,6 +48,8 @@ class Measurements:
     time_labels: dict[float, str] = field(default_factory=dict)
     path: str = ""
     warnings: tuple[str, ...] = ()
+    learned: tuple[Any, ...] = ()
+    """What each model of injections expects of this scan."""
 
     @classmethod
     def in_per_unit(

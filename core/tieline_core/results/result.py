@@ -13,6 +13,7 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats, Ints, wrap_angle
 from tieline_core.errors import EstimationError, UnobservableError, listing
 from tieline_core.grid.tables import DC
+from tieline_core.methods.outcome import BAD, CRITICAL
 from tieline_core.readings.measurements import Measurements
 from tieline_core.readings.types import CODES
 from tieline_core.results import gaps
@@ -119,6 +120,8 @@ class Result(_TableViews):
     @cached_property
     def tables(self) -> Tables:
         merged = self._assembly.merged(self._outcomes, self._placement)
+        for expected in self.scan.learned:
+            merged.verdicts[np.flatnonzero(expected.rejected)] = BAD
         return Tables(self._assembly.network, self.scan, merged, self._lost)
 
     def table_names(self) -> list[str]:
@@ -181,29 +184,30 @@ class Result(_TableViews):
             )
         unseen = np.flatnonzero((tables.bus_status == "unobservable") & tables.own)
         messages = [gaps.advice(tables)] if len(unseen) else []
-        tracked = {"bridged_buses": gaps.bus_labels(tables, self._bridged())} if "forecast" in outcome.extras else {}
-        if tracked.get("bridged_buses"):
-            names = listing(tracked["bridged_buses"])
-            messages.append(f"unobservable from this scan, and bridged by the forecast: bus {names}.")
+        particular = dict(outcome.extras["summary"])
+        if "forecast" in outcome.extras:
+            particular["bridged_buses"] = bridged = gaps.bus_labels(tables, self._bridged())
+            if bridged:
+                messages.append(f"unobservable from this scan, and bridged by the forecast: bus {listing(bridged)}.")
         messages += [outcome.extras["doubtful"]] if "doubtful" in outcome.extras else []
-        return (
-            tracked
-            | {
-                "message": str(self.error or " ".join(messages)),
-                "iterations": len(outcome.steps),
-                "objective": outcome.objective,
-                "degrees_of_freedom": freedom,
-                "chi_square": {"confidence": _CONFIDENCE, "limit": limit, "passed": passed},
-                "rejected": ids[outcome.verdicts == 1].tolist(),
-                "critical": ids[outcome.verdicts == 2].tolist(),
-                "unobservable_buses": gaps.bus_labels(tables, unseen),
-                "observable_islands": gaps.observable_islands(tables),
-                "proposed_meters": gaps.proposed_meters(tables),
-                "steps": [float(step) for step in outcome.steps if np.isfinite(step)],
-                "warnings": warnings,
-            }
-            | outcome.extras.get("summary", {})
-        )
+        verdicts = [expected.judged(tables.injected(expected.meters)) for expected in self.scan.learned]
+        warnings += [warning for _, notes in verdicts for warning in notes]
+        if verdicts:
+            particular |= {"injections": [f for f, _ in verdicts], "retrain": any(f["retrain"] for f, _ in verdicts)}
+        return {
+            "message": str(self.error or " ".join(messages)),
+            "iterations": len(outcome.steps),
+            "objective": outcome.objective,
+            "degrees_of_freedom": freedom,
+            "chi_square": {"confidence": _CONFIDENCE, "limit": limit, "passed": passed},
+            "rejected": ids[outcome.verdicts == BAD].tolist(),
+            "critical": ids[outcome.verdicts == CRITICAL].tolist(),
+            "unobservable_buses": gaps.bus_labels(tables, unseen),
+            "observable_islands": gaps.observable_islands(tables),
+            "proposed_meters": gaps.proposed_meters(tables),
+            "steps": [float(step) for step in outcome.steps if np.isfinite(step)],
+            "warnings": warnings,
+        } | particular
 
 
 class Series(_TableViews):

@@ -16,7 +16,7 @@ from tieline_core.model.converters import CONVERTER, LINK, Family, working
 from tieline_core.model.equations import NetworkEquations, RowList
 from tieline_core.model.network import Network
 from tieline_core.readings.measurements import Measurements, meter_columns
-from tieline_core.readings.types import TYPES
+from tieline_core.readings.types import TYPES, Meters
 
 Table = dict[str, Any]
 _STATIONS = ("rectifier", "inverter")
@@ -51,6 +51,11 @@ class Tables:
         with np.errstate(all="ignore"):
             values = equations.values(self.state)
         return np.where(computable(equations, self.frames), values, np.nan) if self.frames.any() else values
+
+    def injected(self, meters: Meters) -> Floats:
+        rows = RowList(self.network)
+        rows.add_meters(meters)
+        return self.values(rows)
 
     def _powers(self, at: Ints) -> tuple[Floats, Floats]:
         rows = RowList(self.network)

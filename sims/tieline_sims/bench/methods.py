@@ -18,7 +18,7 @@ from tieline_sims.events import Event
 from tieline_sims.figures import Figure, Findings
 from tieline_sims.metering import Accuracy
 from tieline_sims.simulation import Simulation
-from tieline_sims.studies import feeder_socp
+from tieline_sims.studies import feeder_socp, smart_meters
 
 _SCADA = Accuracy(1e-3, 0.02, 0.01)
 
@@ -78,6 +78,6 @@ def _cone_speed(quick: bool, feeder: Path | None) -> list[Figure]:
 
 def methods(quick: bool, feeder: Path | None = None, progress: Callable[[Any], Any] = iter) -> Findings:
     compile_from_now_on()
-    measures = [_tracking_speed, _tracking_gain, partial(_cone_speed, feeder=feeder)]
+    measures = [_tracking_speed, _tracking_gain, partial(_cone_speed, feeder=feeder), smart_meters.speed]
     figures = [figure for measure in progress(measures) for figure in measure(quick)]
     return Findings("Methods", [f"On {machine()}. Errors are mean distances from the true voltage phasors."], figures)

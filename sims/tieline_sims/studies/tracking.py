@@ -106,7 +106,7 @@ def _events(grid: Grid, system: System) -> tuple[Event, ...]:
 def _believed(plant: Plant, result: Result) -> Plant:
     """With the branches open that the estimator has named."""
     named = result.tables.outcome.extras["summary"].get("suspect_branches", [])
-    rows = tuple(np.flatnonzero(np.isin(plant.grid.branches.id, named)))
+    rows = tuple(np.flatnonzero(np.isin(plant.grid.branches.id, named)).tolist())
     return Plant(PowerFlow(opened(plant.grid, rows)), plant.meters) if rows else plant
 
 

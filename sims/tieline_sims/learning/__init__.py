@@ -1,0 +1,1 @@
+"""Learning injections from smart-meter history, by simulating the grid under it."""
