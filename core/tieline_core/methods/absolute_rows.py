@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from tieline_core.arrays import Bools, Floats, Ints, positions, wrap_angle
+from tieline_core.linalg.terms import Terms
 from tieline_core.methods.problem import Problem
 from tieline_core.model import terminals
-from tieline_core.model.branch_flow import BranchFlow, Matrix, scaled
+from tieline_core.model.branch_flow import BranchFlow
 from tieline_core.model.converters import CONVERTER
 
 
@@ -18,13 +18,13 @@ from tieline_core.model.converters import CONVERTER
 class Rows:
     """Linearised about a point: misses ≈ slopes·step, each within its sigma. A sigma of 0 makes a row exact."""
 
-    slopes: Matrix
+    slopes: Terms
     misses: Floats
     sigmas: Floats
 
 
 def stacked(pieces: list[Rows]) -> Rows:
-    slopes = sparse.vstack([piece.slopes for piece in pieces], format="csr")
+    slopes = Terms.stacked([piece.slopes for piece in pieces])
     return Rows(slopes, np.concatenate([p.misses for p in pieces]), np.concatenate([p.sigmas for p in pieces]))
 
 
@@ -56,11 +56,11 @@ class ReadingRows:
         self._squared = np.isin(quantity[self.linear], (terminals.MAGNITUDE, terminals.CURRENT))
         self._wraps = np.flatnonzero(quantity[self.linear] == terminals.ANGLE)
         self._of_phasors = model.powers[terminal[self._phasors]]
-        self._matrix = sparse.vstack([
-            scaled(np.where(quantity[powers] == terminals.P, 1, -1j), model.powers[terminal[powers]]).real,
-            model.unit(2 * node[bare] + (quantity[bare] == terminals.MAGNITUDE)), model.currents[terminal[ammeters]],
+        self._matrix = Terms.stacked([
+            ((model.powers[terminal[powers]]) * (np.where(quantity[powers] == terminals.P, 1, -1j))).real,
+            Terms.picking(2 * node[bare] + (quantity[bare] == terminals.MAGNITUDE)), model.currents[terminal[ammeters]],
 
-        ], format="csr")  # fmt: skip
+        ])  # fmt: skip
 
     def at(self, point: Floats, targets: Floats, sigmas: Floats) -> tuple[Rows, Ints]:
         """The rows, and the problem's row that each stands for. That is -1 for the size of an equivalent power."""
@@ -83,9 +83,9 @@ class ReadingRows:
         """Liu et al.'s (32) to (43), taken along and across the power that was read, where their errors are apart.
         The part across stands for the current's angle."""
         (current, voltage, angle), (of_current, of_voltage, of_angle) = targets[self._partners], sigmas[self._partners]
-        turned = scaled(np.exp(1j * (targets[self._phasors] - angle)), self._of_phasors)
+        turned = self._of_phasors * (np.exp(1j * (targets[self._phasors] - angle)))
         along = np.hypot(current * of_voltage, voltage * of_current)
-        found, slopes = turned @ point, sparse.vstack([turned.real, turned.imag], format="csr")
+        found, slopes = turned @ point, Terms.stacked([turned.real, turned.imag])
         across = np.maximum(voltage * current, np.abs(found)) * np.hypot(of_angle, sigmas[self._phasors])
         spreads = np.where(np.tile(current > 5 * of_current, 2), np.append(along, across), np.inf)  # 0 has no angle
         misses = np.append(voltage * current - found.real, -found.imag)
@@ -97,12 +97,12 @@ class ReadingRows:
         powers, angle = model.powers[equations.terminal[lone]], 2 * equations.node[lone]
         size = np.where(self._lone_sizes >= 0, targets[self._lone_sizes], np.abs(powers @ point))
         aimed = np.maximum(size, 1e-9) * np.sqrt(point[angle + 1]) * np.exp(1j * (point[angle] - targets[lone]))
-        across = scaled(1 / aimed, powers).imag
+        across = (powers * (1 / aimed)).imag
         faint = size <= 5 * sigmas[self._lone_sizes] * (self._lone_sizes >= 0) + 1e-6
-        turning = Rows(model.unit(angle) - across, across @ point, np.where(faint, np.inf, sigmas[lone]))
+        turning = Rows(Terms.picking(angle) - across, across @ point, np.where(faint, np.inf, sigmas[lone]))
         powers, at = model.powers[equations.terminal[dc]].real, 2 * equations.node[dc] + 1
         currents = powers @ point / np.sqrt(point[at])
-        slopes = scaled(point[at] ** -0.5, powers) - model.unit(at, currents / (2 * point[at]))
+        slopes = powers * point[at] ** -0.5 - Terms.picking(at, currents / (2 * point[at]))
         return stacked([turning, Rows(slopes, targets[dc] - currents, sigmas[dc])]), np.append(lone, dc)
 
     def _devices(self, point: Floats, targets: Floats, sigmas: Floats) -> list[tuple[Rows, Ints]]:
@@ -113,10 +113,8 @@ class ReadingRows:
                 slopes[np.array(group.names) == "balance", 0] = 0.0
             used, width = self._used[group.rows], 2 * group.pairs.shape[1]
             columns = (2 * group.pairs[used, :, None] + np.arange(2)).ravel()
-            matrix = Matrix(
-                (slopes[used].ravel(), columns, width * np.arange(used.sum() + 1)), (used.sum(), len(point))
-            )
             rows = group.rows[used]
+            matrix = Terms(np.repeat(np.arange(len(rows)), width), columns, slopes[used].ravel(), len(rows))
             pieces.append((Rows(matrix, targets[rows] - values[used], sigmas[rows]), rows))
         return pieces
 

@@ -7,12 +7,12 @@ losses, until what the linearisation leaves out is small beside the meters' sigm
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from tieline_core.arrays import Bools, Floats
 from tieline_core.errors import InconsistentReadingsError, IterationLimitError
 from tieline_core.exchange.interface import Exchange
 from tieline_core.grid.part import Kind, Part
+from tieline_core.linalg.terms import Terms
 from tieline_core.methods.absolute_rows import ReadingRows, Rows, stacked
 from tieline_core.methods.descent import Fit
 from tieline_core.methods.options import Options
@@ -20,7 +20,7 @@ from tieline_core.methods.outcome import Outcome
 from tieline_core.methods.robust import MOST_REJECTED, absurd_readings, threshold
 from tieline_core.methods.start import framed_state
 from tieline_core.methods.wls import Assessment, Wls
-from tieline_core.model.branch_flow import BranchFlow, Matrix, scaled
+from tieline_core.model.branch_flow import BranchFlow
 from tieline_core.model.converters import LINK
 from tieline_core.programs.agreement import Agreement
 from tieline_core.programs.consensus import Consensus
@@ -129,8 +129,8 @@ class LinearWlav(Wls):
     def _brake(self, number: int) -> Rows:
         """Passes can go to and fro between two corners. A price on moving each flow, ever higher, ends that."""
         powers = self.model.square_powers[np.flatnonzero(self.squares)]
-        slopes = sparse.vstack([powers.real, powers.imag], format="csr")
-        sigmas = np.full(slopes.shape[0], 3000 * self.sigma / 3 ** (number - _FREE_PASSES))
+        slopes = Terms.stacked([powers.real, powers.imag])
+        sigmas = np.full(slopes.count, 3000 * self.sigma / 3 ** (number - _FREE_PASSES))
         return Rows(slopes, 0 * sigmas, np.maximum(sigmas, 1e-3 * self.sigma))
 
     def starts_rough(self) -> bool:
@@ -146,13 +146,15 @@ class LinearWlav(Wls):
         """The step by half of a pair. Every copy takes the owner's, or else that of those who solved for it."""
         assert self.agreement is not None
         trust = np.where(self.owned[program.columns], 1.0, 1e-9)
-        total = await self.agreement.added(program.columns, trust * step)
-        return total / np.maximum(await self.agreement.added(program.columns, trust), 1e-300)
+        spread = np.zeros((self.model.size, 2))
+        spread[program.columns] = np.column_stack([trust * step, trust])
+        total, weight = (await self.agreement.neighbours.add(spread.reshape(-1, 4))).reshape(-1, 2).T
+        return total / np.maximum(weight, 1e-300)
 
     def _left_out(self, rows: Rows) -> float:
         """How far the network's own equations are from holding, as a power in sigmas."""
         model, weights = self.model, 1 / np.where(rows.sigmas > 0, rows.sigmas, self.sigma)
-        felt = model.squares @ np.bincount(rows.slopes.indices, np.abs(scaled(weights, rows.slopes).data), model.size)
+        felt = model.squares @ np.bincount(rows.slopes.columns, np.abs((rows.slopes * weights).values), model.size)
         felt[: len(model.impedance)] = np.maximum(felt[: len(model.impedance)], model.impedance / self.sigma)
         impedance = np.maximum(model.impedance, 1e-3 * self.network.part.typical_impedance)
         twists = np.abs(model.twists(self.point)) / (impedance * self.sigma)
@@ -164,8 +166,8 @@ class LinearWlav(Wls):
         model, point = self.model, self.point
         ohms = np.maximum(model.impedance, self.network.part.typical_impedance / 100)
 
-        def law(slopes: Matrix, values: Floats, kept: Bools, size: Floats | float) -> Rows:
-            return Rows(scaled(kept / size, slopes), -values / size, np.where(kept, 0.0, np.inf))
+        def law(slopes: Terms, values: Floats, kept: Bools, size: Floats | float) -> Rows:
+            return Rows(slopes * (kept / size), -values / size, np.where(kept, 0.0, np.inf))
 
         laws = [
             law(model.drops, model.drops @ point, self.drops, ohms),
@@ -175,21 +177,27 @@ class LinearWlav(Wls):
 
     def program(self, rows: Rows, number: int) -> Program:
         return self.assembled(
-            [rows, *self.laws(with_squares=True)], np.zeros(self.model.size), Matrix((0, self.model.size))
+            [rows, *self.laws(with_squares=True)], np.zeros(self.model.size), Terms.picking(np.empty(0, dtype=np.int64))
         )
 
-    def assembled(self, pieces: list[Rows], costs: Floats, cones: Matrix) -> Program:
+    def assembled(self, pieces: list[Rows], costs: Floats, cones: Terms) -> Program:
         rows = stacked(pieces)
         kept, exact = np.isfinite(rows.sigmas), rows.sigmas < _EXACT * self.sigma
         weights = 1 / np.where(exact, self.sigma, rows.sigmas)
-        slopes = scaled(weights, rows.slopes)[np.flatnonzero(kept)]
-        slopes.eliminate_zeros()
-        touched = np.bincount(np.append(slopes.indices, cones.indices), minlength=self.model.size) > 0
-        columns = np.flatnonzero(touched & self.unknown)
+        slopes = (rows.slopes * weights).within(np.arange(self.model.size)).placed(np.cumsum(kept) - 1, int(kept.sum()))
+        touched = np.bincount(np.append(slopes.columns, cones.columns), minlength=self.model.size) > 0
+        columns, places = np.flatnonzero(touched & self.unknown), np.full(self.model.size, -1)
+        places[columns] = np.arange(len(columns))
+        targets = (weights * rows.misses)[kept]
         return Program(
-            sparse.csr_array(slopes[:, columns]), (weights * rows.misses)[kept], exact[kept], costs[columns],
-            cones[:, columns], cones @ self.point, columns,
-        )  # fmt: skip
+            slopes.within(places),
+            targets,
+            exact[kept],
+            costs[columns],
+            cones.within(places),
+            cones @ self.point,
+            columns,
+        )
 
     def _residual_sizes(self) -> Floats:
         """By meter, in sigmas."""

@@ -7,11 +7,10 @@ has, so where one is left, further passes put its tangent plane in its place.
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
+from tieline_core.linalg.terms import Terms
 from tieline_core.methods.absolute_rows import Rows
 from tieline_core.methods.linear_wlav import LinearWlav
-from tieline_core.model.branch_flow import scaled
 from tieline_core.programs.consensus import Consensus
 from tieline_core.programs.program import Program
 
@@ -28,12 +27,13 @@ class Socp(LinearWlav):
         model, kept = self.model, np.flatnonzero(self.squares)
         typical = self.network.part.typical_impedance
         impedance = np.append(model.impedance, np.zeros(len(self.squares) - len(model.impedance)))
-        costs = (TIGHTENING * np.maximum(impedance, typical / 10) / self.sigma * self.squares) @ model.squares
+        costs = np.zeros(model.size)
+        costs[model.squares.columns] = TIGHTENING * np.maximum(impedance, typical / 10) / self.sigma * self.squares
         # |P + jQ|² ≤ U·|I|² as a plain cone, with its two factors brought to a like size.
         size = np.maximum(np.abs(model.square_powers @ self.point), 100 * self.sigma)
-        voltage, current = scaled(size, model.square_voltages), scaled(1 / size, model.squares)
-        sides = [voltage + current, voltage - current, 2 * model.square_powers.real, 2 * model.square_powers.imag]
-        cones = sparse.vstack(sides, format="csr")[(kept[:, None] + len(size) * np.arange(4)).ravel()]
+        voltage, current = model.square_voltages * size, model.squares * (1 / size)
+        sides = [voltage + current, voltage - current, model.square_powers.real * 2, model.square_powers.imag * 2]
+        cones = Terms.stacked(sides)[(kept[:, None] + len(size) * np.arange(4)).ravel()]
         return self.assembled([rows, *self.laws(with_squares=False)], costs, cones)
 
     def starts_rough(self) -> bool:

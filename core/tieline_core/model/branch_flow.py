@@ -10,24 +10,13 @@ and that of each injection with an ammeter.
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
-
 import numpy as np
-from scipy import sparse
 
 from tieline_core.arrays import Bools, Complexes, Floats, Ints
 from tieline_core.grid.part import Kind
+from tieline_core.linalg.terms import Terms
 from tieline_core.model import terminals
 from tieline_core.model.equations import NetworkEquations
-
-Matrix: TypeAlias = sparse.csr_array
-
-
-def scaled(factors: Floats, matrix: Matrix) -> Matrix:
-    """Row by row."""
-    return Matrix(
-        (matrix.data * np.repeat(factors, np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape
-    )
 
 
 class BranchFlow:
@@ -51,48 +40,46 @@ class BranchFlow:
         self._square_columns = 2 * np.arange(starts[1], starts[3])
         self._metered = metered
 
-        power, squared = self.unit(self._flow) + 1j * self.unit(self._flow + 1), self.unit(2 * np.arange(*starts[1:3]))
-        near, far = self.unit(2 * branch.from_bus + 1, branch.ratio**-2.0), self.unit(2 * branch.to_bus + 1)
-        arriving = scaled(branch.impedance, squared) - power
+        power, squared = (
+            Terms.picking(self._flow) + Terms.picking(self._flow + 1, 1j),
+            Terms.picking(2 * np.arange(*starts[1:3])),
+        )
+        near, far = Terms.picking(2 * branch.from_bus + 1, branch.ratio**-2.0), Terms.picking(2 * branch.to_bus + 1)
+        arriving = squared * branch.impedance - power
         self.powers, self.currents = self._terminals(lines, [(power, near), (arriving, far)], squared)
         """By terminal: its complex power, and its squared current."""
 
         # A tie's equations belong to the area at its from end.
         self.owned = part.nodes.own[branch.from_bus]
-        self.products = near - scaled(branch.impedance.conj(), power)
-        self.drops = (2 * self.products.real - near - far + scaled(np.abs(branch.impedance) ** 2, squared)).tocsr()
-        self.across = self.unit(2 * branch.from_bus) - self.unit(2 * branch.to_bus)
+        self.products = near - power * branch.impedance.conj()
+        self.drops = self.products.real * 2 - near - far + squared * np.abs(branch.impedance) ** 2
+        self.across = Terms.picking(2 * branch.from_bus) - Terms.picking(2 * branch.to_bus)
         self.shifts, self.impedance = np.radians(branch.shift_degree), np.abs(branch.impedance)
-        self.square_powers = sparse.vstack([power, self.powers[network.injection(metered)]], format="csr")
-        self.square_voltages = sparse.vstack([near, self.unit(2 * metered + 1)], format="csr")
-        self.squares = self.unit(self._square_columns)
+        self.square_powers = Terms.stacked([power, self.powers[network.injection(metered)]])
+        self.square_voltages = Terms.stacked([near, Terms.picking(2 * metered + 1)])
+        self.squares = Terms.picking(self._square_columns)
 
-    def unit(self, columns: Ints, factors: Any = 1.0) -> Matrix:
-        """A row for each column, which picks it."""
-        count = len(columns)
-        return Matrix((factors * np.ones(count), columns, np.arange(count + 1)), (count, self.size))
-
-    def _terminals(self, lines: Ints, ends: list[tuple[Matrix, Matrix]], squared: Matrix) -> tuple[Matrix, Matrix]:
+    def _terminals(self, lines: Ints, ends: list[tuple[Terms, Terms]], squared: Terms) -> tuple[Terms, Terms]:
         network, grid = self.network, self.network.part.grid
         count, nodes, branch = len(network.node), network.node_count, grid.branches.take(lines)
 
-        def placed(at: Ints, rows: Matrix) -> Matrix:
-            return Matrix((np.ones(len(at)), (at, np.arange(len(at)))), (count, len(at))) @ rows
+        def placed(at: Ints, rows: Terms) -> Terms:
+            return rows.placed(at, count)
 
         hanging = np.flatnonzero((network.closed & ~network.closed[::-1]).ravel()) + 2 * nodes
         admittance, voltage = network.entries.admittance[network.start[hanging]], 2 * network.node[hanging] + 1
-        powers = placed(hanging, self.unit(voltage, admittance.conj()))
-        currents = placed(hanging, self.unit(voltage, np.abs(admittance) ** 2))
+        powers = placed(hanging, Terms.picking(voltage, admittance.conj()))
+        currents = placed(hanging, Terms.picking(voltage, np.abs(admittance) ** 2))
         for side, ((power, voltages), shunt) in enumerate(zip(ends, (branch.from_shunt, branch.to_shunt), strict=True)):
-            powers += placed(network.end(lines, side), power + scaled(shunt.conj(), voltages))
-            current = squared + 2 * scaled(shunt, power).real + scaled(np.abs(shunt) ** 2, voltages)
-            currents += placed(network.end(lines, side), scaled(branch.ratio ** (2.0 * side - 2), current))
+            powers += placed(network.end(lines, side), power + voltages * shunt.conj())
+            current = squared + (power * (2 * shunt)).real + voltages * np.abs(shunt) ** 2
+            currents += placed(network.end(lines, side), current * branch.ratio ** (2.0 * side - 2))
         buses, ports = np.arange(nodes), 2 * (nodes + len(network.switches) + np.arange(len(network.part.ports)))
         powers += placed(network.injection(network.node), powers)
-        powers += placed(network.injection(buses), self.unit(2 * buses + 1, grid.buses.shunt.conj()))
-        powers += placed(network.injection(network.part.ports.bus), self.unit(ports) + 1j * self.unit(ports + 1))
+        powers += placed(network.injection(buses), Terms.picking(2 * buses + 1, grid.buses.shunt.conj()))
+        powers += placed(network.injection(network.part.ports.bus), Terms.picking(ports) + Terms.picking(ports + 1, 1j))
         return powers, currents + placed(
-            network.injection(self._metered), self.unit(self._square_columns[len(lines) :])
+            network.injection(self._metered), Terms.picking(self._square_columns[len(lines) :])
         )
 
     def flat(self, state: Floats) -> Floats:
@@ -119,17 +106,13 @@ class BranchFlow:
         """By how much each squared current exceeds what its power and voltage give."""
         return self.squares @ point - np.abs(self.square_powers @ point) ** 2 / (self.square_voltages @ point)
 
-    def gap_slopes(self, point: Floats) -> Matrix:
+    def gap_slopes(self, point: Floats) -> Terms:
         ratio: Complexes = (self.square_powers @ point) / (self.square_voltages @ point)
-        return (
-            self.squares
-            - scaled(2 * ratio.conj(), self.square_powers).real
-            + scaled(np.abs(ratio) ** 2, self.square_voltages)
-        )
+        return self.squares - (self.square_powers * (2 * ratio.conj())).real + self.square_voltages * np.abs(ratio) ** 2
 
     def twists(self, point: Floats) -> Floats:
         """By how much the angle across each branch exceeds what its flow gives."""
         return self.across @ point - self.shifts - np.angle(self.products @ point)
 
-    def twist_slopes(self, point: Floats) -> Matrix:
-        return self.across - scaled(1 / (self.products @ point), self.products).imag
+    def twist_slopes(self, point: Floats) -> Terms:
+        return self.across - (self.products * (1 / (self.products @ point))).imag

@@ -16,6 +16,8 @@ GAP = 1e-4
 MOST_CUTS = 3000
 _FIRM = 300.0
 """The cost of leaving a proposed value by its scale. It must outbid any multiplier."""
+_REACH = (30.0, 0.5)
+"""In scales, the first box of a scan's first pass, and of a later one, which starts close by."""
 _GO_ON, _DONE, _FAILED, _UNSETTLED = range(4)
 
 
@@ -94,7 +96,12 @@ class Cuts(_Elastic):
         links[np.arange(len(links)), self._at] = 1 / self._scale[self._places]
         links[np.arange(len(links)), size + self._places] = -1.0
         solver.add_rows(links, np.zeros(len(links)), np.zeros(len(links)))
-        columns, centre, reach, best = (size + np.arange(shared)).astype(np.int32), np.zeros(shared), 30.0, np.inf
+        columns, centre, reach, best = (
+            (size + np.arange(shared)).astype(np.int32),
+            np.zeros(shared),
+            _REACH[bool(self.iterations)],
+            np.inf,
+        )
         verdict, step, misses = _UNSETTLED, None, 0
         for _ in range(MOST_CUTS):
             # A box about the best proposal so far keeps the first, loose bounds from sending the next one far off.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tieline_core.arrays import Bools, Floats, Ints
-from tieline_core.model.branch_flow import Matrix
+from tieline_core.linalg.terms import Terms
 
 _SLACK = 1e-5
 
@@ -18,11 +18,11 @@ _SLACK = 1e-5
 class Program:
     """Minimise Σ |targets - rows·x| + costs·x, where the `exact` rows hold as equations. x is a step from a point."""
 
-    rows: Matrix
+    rows: Terms
     targets: Floats
     exact: Bools
     costs: Floats
-    cone_rows: Matrix
+    cone_rows: Terms
     cone_offsets: Floats
     """Each four of offsets + rows·x lie in a second-order cone."""
     columns: Ints
@@ -41,19 +41,24 @@ class ConeSolver:
 
         self._program, self._size = program, len(program.columns)
         order = np.argsort(~program.exact, kind="stable")
-        rows, targets, exact = program.rows[order].tocoo(), program.targets[order], int(program.exact.sum())
-        count, cones, soft = len(order) - exact, program.cone_rows.tocoo(), rows.row >= exact
+        rows, cones, targets = (
+            program.rows.placed(np.argsort(order), len(order)),
+            program.cone_rows,
+            program.targets[order],
+        )
+        exact = int(program.exact.sum())
+        count, soft = len(order) - exact, rows.rows >= exact
         # Equations, then each reading twice with a bound on its residual, then the cones.
         bounds = self._size + np.tile(np.arange(count), 2)
-        at = [rows.row, rows.row[soft] + count, exact + np.arange(2 * count), cones.row + exact + 2 * count]
-        values = np.concatenate([rows.data, -rows.data[soft], -np.ones(2 * count), -cones.data])
-        places = (np.concatenate(at), np.concatenate([rows.col, rows.col[soft], bounds, cones.col]))
+        at = [rows.rows, rows.rows[soft] + count, exact + np.arange(2 * count), cones.rows + exact + 2 * count]
+        values = np.concatenate([rows.values, -rows.values[soft], -np.ones(2 * count), -cones.values])
+        places = (np.concatenate(at), np.concatenate([rows.columns, rows.columns[soft], bounds, cones.columns]))
         right = np.concatenate([targets, -targets[exact:], program.cone_offsets])
         matrix = sparse.csc_matrix((values, places), (len(right), self._size + count))
         self._costs = np.append(program.costs, np.ones(count))
         diagonal = np.append(np.zeros(self._size) if penalties is None else penalties, np.zeros(count))
         kinds = [clarabel.ZeroConeT(exact), clarabel.NonnegativeConeT(2 * count)]
-        kinds += [clarabel.SecondOrderConeT(4)] * (cones.shape[0] // 4)
+        kinds += [clarabel.SecondOrderConeT(4)] * (cones.count // 4)
         weighed = np.flatnonzero(diagonal)
         square = sparse.csc_matrix((diagonal[weighed], (weighed, weighed)), (len(diagonal),) * 2)
         self._parts = (square, matrix, right, kinds)
@@ -106,7 +111,9 @@ class LinearSolver:
 
         self._api: Any = highspy
         self.highs = self._api.Highs()
-        for name, value in {"output_flag": False, "presolve": "off", "solver": "simplex", "threads": 1}.items():
+        options = {"output_flag": False, "presolve": "off", "solver": "simplex", "threads": 1}
+        # Exact edge weights would be worked out anew after each cut.
+        for name, value in (options | {"simplex_dual_edge_weight_strategy": 1}).items():
             self.highs.setOptionValue(name, value)
         self._basis: Any = None
         self.status = ""
@@ -114,7 +121,9 @@ class LinearSolver:
     def load(self, program: Program, extra_costs: Floats) -> None:
         """Columns: the unknowns, one more that is not negative for each extra cost, and two for each reading."""
         soft, size = np.flatnonzero(~program.exact), len(program.columns)
-        rows, width = program.rows.tocsc(), size + len(extra_costs) + 2 * len(soft)
+        terms = program.rows
+        rows = sparse.csc_array((terms.values, (terms.rows, terms.columns)), (terms.count, size))
+        width = size + len(extra_costs) + 2 * len(soft)
         model = self._api.HighsLp()
         model.num_col_, model.num_row_, self._size = width, len(program.targets), size + len(extra_costs)
         model.col_cost_ = np.concatenate([program.costs, extra_costs, np.ones(2 * len(soft))])
