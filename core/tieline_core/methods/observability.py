@@ -22,6 +22,7 @@ from tieline_core.readings.types import CODES
 UNKNOWN = -1
 MOST_PROPOSALS = 50
 _ANGLE_UNIT = 2.0**-40
+_MOST_OVER_VOLTMETERS = 1e6
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,18 @@ async def survey(
     rows = problem.active_rows(present)
     precise = sigmas[present & problem.is_power]
     precise = precise[precise > 1e-9]
+    voltmeters = present & (problem.equations.quantity[: problem.meter_count] == terminals.MAGNITUDE)
+    level_weight = (np.maximum(sigmas[voltmeters], 1e-9) ** -2.0).sum()
     frames = np.where(network.unknown.any(axis=1), 0, UNKNOWN)
     islands, proposals = frames[: network.node_count], np.empty((0, 2), dtype=np.int64)
     dropped, attempt = 0, 0
     while True:
         counts = [dropped, len(precise), np.log(precise).sum(), rows.sum(), rows[: problem.meter_count].sum()]
-        counts += [np.count_nonzero(network.unknown[network.owned]), len(problem.balance_rows)]
+        counts += [np.count_nonzero(network.unknown[network.owned]), len(problem.balance_rows), level_weight]
         totals = (await exchange.total(np.concatenate([counts, *_by_island(problem, rows)]))).sums
         if attempt and not totals[0]:
             break
-        by_island = totals[7:].reshape(3, -1)
+        by_island = totals[8:].reshape(3, -1)
         anchored = (by_island[:2].sum(axis=0) == 0) & (by_island[2] > 0)
         pins = np.flatnonzero(part.grid.buses.reference & anchored[part.nodes.island])
         space = await system.null_space(_structure(problem, rows, pins, attempt), 2, attempt)
@@ -93,9 +96,13 @@ async def survey(
         pins, pin_angles = np.append(pins, more), np.append(pin_angles, more_angles)
     free[pins, 0] = False
     rank = totals[5] - np.count_nonzero(anchored) - space.dimensions.sum()
+    usual_weight = float(np.exp(-2 * totals[2] / totals[1])) if totals[1] else 1e4
+    if totals[7]:
+        # Exact rows are stiffer than usual by a fixed factor. Only voltmeters hold the level of all voltages
+        # together, and rounding must not drown them.
+        usual_weight = min(usual_weight, _MOST_OVER_VOLTMETERS * float(totals[7]) * part.typical_impedance**2)
     return Survey(
-        rows, free, frames, islands, pins, pin_angles, by_island[:2].T,
-        float(np.exp(-2 * totals[2] / totals[1])) if totals[1] else 1e4,
+        rows, free, frames, islands, pins, pin_angles, by_island[:2].T, usual_weight,
         int(totals[4]), int(totals[3] - rank), int(space.dimensions.sum()), proposals, bool(totals[6]), stand_in,
     )  # fmt: skip
 
