@@ -34,6 +34,14 @@ def _read_json(text: str, path: Path) -> Grid:
     from tieline_core.formats import grid_json
 
     document = grid_json.parse_json(text, path)
+    if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
+        from tieline_core.formats.pandapower_file import read_pandapower
+
+        return read_pandapower(document, path)
     if isinstance(document, dict) and (document.get("format") == grid_json.FORMAT or "buses" in document):
         return grid_json.grid_from_json(document, path)
+    if isinstance(document, dict) and ({"type", "data"} <= document.keys() or "node" in document):
+        from tieline_core.formats.pgm import read_pgm
+
+        return read_pgm(document, path)
     raise FileError(path, [("", f'this JSON is no grid: Tieline\'s own starts with "format": "{grid_json.FORMAT}"')])

@@ -1,0 +1,233 @@
+"""power-grid-model's input: its validation cases, and its own calculations as an oracle."""
+
+import json
+
+import numpy as np
+import pytest
+
+import tieline
+from helpers import ROOT, cli, phasors, refusal, run, shared_data, statuses, summary_in
+
+CASES = sorted(path.parent.name for path in (ROOT.parent / "shared/data/power-grid-model").glob("*/input.json"))
+
+INCONSISTENT = ("grid3-no-capacitance", "grid3-with-capacitance")
+"""The source's sensor and that of its only line are 100 sigmas apart. WLS averages them, and robust rejects one."""
+
+
+def read(folder, data, **head):
+    document = {"version": "1.0", "type": "input", "is_batch": False, "attributes": {}, "data": data} | head
+    (folder / "input.json").write_text(json.dumps(document))
+    return tieline.read_grid(folder / "input.json")
+
+
+def oracle(folder, calculation):
+    pgm, utils = pytest.importorskip("power_grid_model"), pytest.importorskip("power_grid_model.utils")
+    model = pgm.PowerGridModel(utils.json_deserialize((folder / "input.json").read_text()))
+    return getattr(model, f"calculate_{calculation}")(calculation_method="newton_raphson", error_tolerance=1e-10)
+
+
+def voltage_error(grid, result, nodes):
+    """Without angle readings, the expected angles are in a frame of their own."""
+    at = [grid.buses.id.tolist().index(node["id"]) for node in nodes]
+    sizes = np.array([node["u"] for node in nodes]) / grid.buses.base_kv[at] / 1e3
+    if "u_angle" not in nodes[0]:
+        return np.abs(result.vm[at] - sizes).max()
+    expected, found = sizes * np.exp(1j * np.array([node["u_angle"] for node in nodes])), phasors(result)[at]
+    if "va" not in grid.readings.columns()["type"]:
+        expected *= np.exp(1j * np.angle(found[0] / expected[0]))
+    return np.abs(found - expected).max()
+
+
+def nodes_of(output):
+    return [{name: node[name] for name in ("id", "u", "u_angle")} for node in output["node"]]
+
+
+@pytest.mark.parametrize("method", ["wls", "robust"])
+@pytest.mark.parametrize("name", CASES)
+def test_validation_case(name, method):
+    folder = shared_data("power-grid-model") / name
+    grid = tieline.read_grid(folder / "input.json")
+    raises = json.loads((folder / "params.json").read_text()).get("raises", {}).get("raises")
+    nodes = json.loads((folder / "sym_output.json").read_text())["data"].get("node", [])
+    count = len(grid.buses)
+    for areas in {1, min(2, count), min(3, count)}:
+        result = run(grid, grid.readings, [bus * areas // count for bus in range(count)], method=method)
+        if raises == "NotObservableError":
+            assert "unobservable" in statuses(result)
+            continue
+        assert set(statuses(result)) == {"ok"}
+        if method == "robust" and name in INCONSISTENT:
+            assert statuses(result, "measurements").count("bad") == 2
+        elif nodes and "u" in nodes[0]:
+            assert voltage_error(grid, result, nodes) < 1e-5
+        elif nodes:
+            for column, key in (("p_mw", "p"), ("q_mvar", "q")):
+                assert result.columns("buses")[column] * 1e6 == pytest.approx([node[key] for node in nodes], rel=1e-5)
+        elif raises:
+            assert result.columns("buses")["p_mw"][3] == pytest.approx(-0.752)
+            assert result.vm[:2] == pytest.approx(1.0)
+
+
+def network(tap_side=0, tap_pos=3, tap_min=-5, tap_max=7):
+    def branch(number, first, second, **more):
+        return {"id": number, "from_node": first, "to_node": second, "from_status": 1, "to_status": 1} | more
+
+    def appliance(number, node, p, q, status=1):
+        return {"id": number, "node": node, "status": status, "type": 0, "p_specified": p, "q_specified": q}
+
+    tap = {"tap_pos": tap_pos, "tap_min": tap_min, "tap_max": tap_max, "tap_nom": 1, "i0": 0.01, "p0": 2e4}
+    cable = {"r1": 0.4, "x1": 0.6, "c1": 2e-6, "tan1": 0.01}
+    return {
+        "node": [{"id": at + 1, "u_rated": kv * 1e3} for at, kv in enumerate((110, 20, 20, 20, 10, 20, 10))],
+        "source": [{"id": 10, "node": 1, "status": 1, "u_ref": 1.02, "sk": 1e15}],
+        "transformer": [
+            branch(20, 1, 2, u1=112e3, u2=20.5e3, sn=4e7, uk=0.12, pk=2e5, uk_min=0.1, uk_max=0.13, pk_min=1.8e5,
+                   pk_max=2.3e5, winding_from=2, winding_to=1, clock=5, tap_side=tap_side % 2, tap_size=200, **tap)
+        ],
+        "three_winding_transformer": [
+            {"id": 21, "node_1": 1, "node_2": 6, "node_3": 7, "status_1": 1, "status_2": 1, "status_3": 1,
+             "u1": 115e3, "u2": 21e3, "u3": 10.2e3, "sn_1": 6e7, "sn_2": 5e7, "sn_3": 1e7, "uk_12": 0.17,
+             "uk_13": 0.06, "uk_23": 0.02, "pk_12": 2e5, "pk_13": 3e4, "pk_23": 2e4, "uk_12_max": 0.18,
+             "uk_12_min": 0.16, "winding_1": 1, "winding_2": 1, "winding_3": 2, "clock_12": 0, "clock_13": 11,
+             "tap_side": tap_side, "tap_size": 150} | tap
+        ],
+        "line": [branch(22, 2, 3, **cable), branch(23, 2, 3, **cable, to_status=0)],
+        "link": [branch(24, 3, 4)],
+        "generic_branch": [branch(25, 4, 5, r1=0.1, x1=0.9, g1=1e-5, b1=-1e-4, k=1.03, theta=0.1)],
+        "shunt": [{"id": 30, "node": 3, "status": 1, "g1": 1e-5, "b1": 2e-3}],
+        "sym_load": [appliance(31, 4, 2e6, 5e5), appliance(32, 5, 1e6, 3e5), appliance(33, 6, 2e7, 4e6),
+                     appliance(34, 7, 4e6, 1e6), appliance(35, 7, 9e6, 0, status=0)],
+        "sym_gen": [appliance(36, 4, 5e5, 1e5)],
+        "asym_load": [appliance(37, 5, [1e5, 2e5, 3e5], [0, 1e4, 2e4])],
+    }  # fmt: skip
+
+
+def metered(folder, data):
+    """Exact sensors of every kind from power-grid-model's power flow, and that flow."""
+    read(folder, data)
+    flow = oracle(folder, "power_flow")
+    row = {int(row["id"]): row for table in flow.values() for row in table}
+    places = [(10, 2, ""), (30, 3, ""), (31, 4, ""), (32, 4, ""), (37, 4, ""), (36, 5, ""), (6, 9, "")]
+    places += [(20, 0, "_from"), (25, 1, "_to"), (21, 6, "_1"), (21, 7, "_2"), (21, 8, "_3")]
+    sensors = {
+        "sym_voltage_sensor": [
+            {"id": 100 + node, "measured_object": node, "u_sigma": 50, "u_measured": row[node]["u"]} for node in (1, 2)
+        ],
+        "sym_power_sensor": [
+            {"id": 200 + at, "measured_object": target, "measured_terminal_type": terminal, "power_sigma": 1e4,
+             "p_measured": row[target][f"p{end}"], "q_measured": row[target][f"q{end}"]}
+            for at, (target, terminal, end) in enumerate(places)
+        ],
+        "sym_current_sensor": [
+            {"id": 300, "measured_object": 22, "measured_terminal_type": 0, "angle_measurement_type": 0, "i_sigma": 1,
+             "i_angle_sigma": 0.01, "i_measured": row[22]["i_from"],
+             "i_angle_measured": np.arctan2(row[22]["q_from"], row[22]["p_from"])}
+        ],
+    }  # fmt: skip
+    return data | sensors, flow
+
+
+@pytest.mark.parametrize("taps", [(0, 3, -5, 7), (1, -2, -5, 7), (2, 4, 7, -5), (0, 20, -5, 7)])
+def test_every_component_and_sensor_gives_back_its_power_flow(tmp_path, taps):
+    data, flow = metered(tmp_path, network(*taps))
+    grid = read(tmp_path, data)
+    for areas in (1, [0, 0, 1, 2, 2, 1, 2, 1]):
+        result = run(grid, grid.readings, areas)
+        assert voltage_error(grid, result, nodes_of(flow)) < 1e-5
+        assert "bad" not in statuses(result, "measurements")
+
+
+def test_noisy_sensors_weigh_as_in_its_estimator(tmp_path):
+    data, _ = metered(tmp_path, network())
+    del data["sym_current_sensor"], data["sym_power_sensor"][1]
+    noise = np.random.default_rng(1)
+    for sensor in data["sym_power_sensor"]:
+        sensor["power_sigma"] = 3e5
+        sensor["p_measured"] += noise.normal(0, 2e5)
+        sensor["q_measured"] += noise.normal(0, 2e5)
+    data["sym_power_sensor"][0] |= {"p_sigma": 1e5, "q_sigma": 4e5}
+    grid = read(tmp_path, data)
+    expected = nodes_of(oracle(tmp_path, "state_estimation"))
+    assert voltage_error(grid, run(grid, grid.readings, method="wls"), expected) < 1e-5
+
+
+def feeder(*sensors, **more):
+    """Each sensor is an appliance, its terminal type, watts and their sigma."""
+    return {
+        "node": [{"id": 1, "u_rated": 1e4}, {"id": 2, "u_rated": 1e4}],
+        "line": [{"id": 3, "from_node": 1, "to_node": 2, "from_status": 1, "to_status": 1, "r1": 1, "x1": 2, "c1": 0,
+                  "tan1": 0}],
+        "source": [{"id": 4, "node": 1, "status": 1}],
+        "sym_load": [{"id": 5, "node": 2, "status": 1}, {"id": 6, "node": 2, "status": 0}],
+        "sym_gen": [{"id": 7, "node": 2, "status": 1}],
+        "sym_voltage_sensor": [{"id": 8, "measured_object": 1, "u_sigma": 10, "u_measured": 1e4}],
+        "sym_power_sensor": [
+            {"id": 10 + at, "measured_object": target, "measured_terminal_type": terminal, "p_measured": watts,
+             "q_measured": 0, "p_sigma": sigma, "q_sigma": sigma}
+            for at, (target, terminal, watts, sigma) in enumerate(sensors)
+        ],
+    } | more  # fmt: skip
+
+
+def test_appliances_add_up_with_their_variances(tmp_path):
+    sensors = (5, 4, 2e6, 3e4 * 2**0.5), (5, 4, 4e6, 3e4 * 2**0.5), (7, 5, 1e6, 4e4), (6, 4, 9e6, 1e4)
+    scan = read(tmp_path, feeder(*sensors)).readings
+    found = dict(zip(scan.readings.id, zip(scan.values, scan.sigmas, strict=True), strict=True))
+    assert found["10+11+12:p_inj"] == pytest.approx((-2, 0.05))
+    assert found["13:p_inj"][1] == np.inf
+
+
+@pytest.mark.parametrize("other", [[], [(7, 5, 1e6, "inf")]])
+def test_one_metered_appliance_of_two_is_not_the_total(tmp_path, other):
+    grid = read(tmp_path, feeder((5, 4, 2e6, 1e4), *other))
+    assert "has no sensor: sensor 10" in grid.readings.warnings[0]
+    assert statuses(run(grid, grid.readings)) == ["ok", "unobservable"]
+
+
+def test_local_angle_without_a_voltmeter(tmp_path):
+    sensor = {"id": 9, "measured_object": 3, "measured_terminal_type": 1, "angle_measurement_type": 0}
+    sensor |= {"i_measured": 100, "i_sigma": 0.1, "i_angle_measured": 0.3 - np.pi, "i_angle_sigma": 0.01}
+    grid = read(tmp_path, feeder(sym_current_sensor=[sensor]))
+    # The node is 2.7% below its rating, which may move the current and its angle by a tenth of their sigmas.
+    voltages = phasors(run(grid, grid.readings)) * 1e4
+    current = (voltages[0] - voltages[1]) / (1 + 2j) / 3**0.5
+    assert abs(current) == pytest.approx(100, abs=0.01)
+    assert np.angle(voltages[1] / current) == pytest.approx(0.3, abs=0.001)
+
+
+def test_compact_form_and_commands(tmp_path):
+    data = feeder((2, 9, -1e6, 1e4), (3, 0, 0, "inf"))
+    plain = read(tmp_path, data)
+    names = {kind: list(rows[0]) for kind, rows in data.items()}
+    read(tmp_path, {kind: [list(row.values()) for row in rows] for kind, rows in data.items()}, attributes=names)
+    cli("convert", tmp_path / "input.json", "--out", tmp_path / "ours.json")
+    ours = tieline.read_grid(tmp_path / "ours.json")
+    assert run(ours, ours.readings).vm == pytest.approx(run(plain, plain.readings).vm, abs=1e-12)
+    cli("estimate", tmp_path / "input.json", "--out", tmp_path / "results")
+    assert summary_in(tmp_path / "results")["status"] == "ok"
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "message"),
+    [
+        ("asym_line", {"id": 50}, "asym_line 50: Tieline cannot model"),
+        ("asym_power_sensor", {"id": 50}, "asym_power_sensor 50: Tieline cannot model"),
+        ("line", {"to_node": 4}, "line 3: to_node is source 4, which is no node"),
+        ("line", {"r1": None}, "line 3: r1 is missing"),
+        ("line", {"x1": "2,5"}, "line 3: x1 is '2,5', not a finite number"),
+        ("line", {"id": 1}, "line, entry 1: its id is also that of node 1"),
+        ("node", {"u_rated": 0}, "node 1: u_rated is 0"),
+        ("node", {"u_rated": 400}, "line 3: it joins nodes rated 400 V and 10000 V"),
+        ("sym_power_sensor", {"p_sigma": -1}, "sym_power_sensor 10: p_sigma is negative"),
+        ("sym_power_sensor", {"measured_terminal_type": 5}, "sym_load 5, which is no sym_gen"),
+    ],
+)
+def test_refusals(tmp_path, kind, change, message):
+    data = feeder((5, 4, 1e6, 1e4))
+    data.setdefault(kind, [{}])[0].update(change)
+    assert message in refusal(read, tmp_path, data)
+
+
+def test_other_datasets_are_refused(tmp_path):
+    assert "of type 'sym_output'" in refusal(read, tmp_path, feeder(), type="sym_output")
+    assert "a batch" in refusal(read, tmp_path, [feeder()], type="update", is_batch=True)
