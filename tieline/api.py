@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from tieline_core.errors import InputError
 from tieline_core.formats.grid_json import write_grid_json
 from tieline_core.formats.injection_file import read_injections
 from tieline_core.formats.measurement_file import read_measurement_file
+from tieline_core.formats.pandapower_tables import is_net
 from tieline_core.grid.tables import Grid
 from tieline_core.grid.topology import with_reference
 from tieline_core.methods.options import Options
@@ -27,13 +28,19 @@ from tieline_core.results.result import Result, Series
 from tieline_sims.bundled import load_grid
 
 FilePath = str | os.PathLike[str]
+Net = Mapping[str, Any]
+"""A pandapower net."""
 Progress = Callable[[list[Measurements]], Iterable[Measurements]]
 
 
-def read_grid(source: FilePath, *, encoding: str | None = None) -> Grid:
-    """Read a grid file of any known format, or a bundled grid by name."""
+def read_grid(source: FilePath | Net, *, encoding: str | None = None) -> Grid:
+    """Read a grid file of any known format, a bundled grid by name, or a pandapower net."""
+    if is_net(source):
+        from tieline_core.formats.pandapower_net import grid_from_net
+
+        return grid_from_net(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a grid is read from a path or a bundled grid's name, not from {type(source).__name__}")
+        raise InputError(f"a grid is read from a path, a bundled name or a pandapower net, not {type(source).__name__}")
     return load_grid(source, encoding)
 
 
@@ -62,7 +69,7 @@ class Estimator:
     _long_lived = True
 
     def __init__(
-        self, grid: Grid, scan: Measurements | None = None, areas: Areas = 1, method: str = "robust", *,
+        self, grid: Grid | Net, scan: Measurements | None = None, areas: Areas = 1, method: str = "robust", *,
         pseudo: float | None = None, slots: int = 0, reference: object = None,
         injections: FilePath | Sequence[FilePath] | None = None, **settings: Any,
     ) -> None:  # fmt: skip
@@ -117,7 +124,7 @@ class _OneRun(Estimator):
 
 
 def estimate(
-    grid: Grid, scan: Measurements | None = None, areas: Areas = 1, method: str = "robust", *,
+    grid: Grid | Net, scan: Measurements | None = None, areas: Areas = 1, method: str = "robust", *,
     progress: Progress = iter, **settings: Any,
 ) -> Any:  # fmt: skip
     """Start the areas, estimate one scan or a series, and stop them. The arguments are Estimator's."""
