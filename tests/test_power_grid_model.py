@@ -212,14 +212,14 @@ def test_compact_form_and_commands(tmp_path):
     [
         ("asym_line", {"id": 50}, "asym_line 50: Tieline cannot model"),
         ("asym_power_sensor", {"id": 50}, "asym_power_sensor 50: Tieline cannot model"),
-        ("line", {"to_node": 4}, "line 3: to_node is source 4, which is no node"),
-        ("line", {"r1": None}, "line 3: r1 is missing"),
-        ("line", {"x1": "2,5"}, "line 3: x1 is '2,5', not a finite number"),
-        ("line", {"id": 1}, "line, entry 1: its id is also that of node 1"),
-        ("node", {"u_rated": 0}, "node 1: u_rated is 0"),
-        ("node", {"u_rated": 400}, "line 3: it joins nodes rated 400 V and 10000 V"),
-        ("sym_power_sensor", {"p_sigma": -1}, "sym_power_sensor 10: p_sigma is negative"),
-        ("sym_power_sensor", {"measured_terminal_type": 5}, "sym_load 5, which is no sym_gen"),
+        ("line", {"to_node": 4}, "line with id 3: to_node is source with id 4, which is no node"),
+        ("line", {"r1": None}, "line with id 3: r1 is missing"),
+        ("line", {"x1": "2,5"}, "line with id 3: x1 is '2,5', not a finite number"),
+        ("line", {"id": 1}, "line, entry 1: its id is also that of node with id 1"),
+        ("node", {"u_rated": 0}, "node with id 1: u_rated is 0"),
+        ("node", {"u_rated": 400}, "line with id 3: it joins nodes rated 400 V and 10000 V"),
+        ("sym_power_sensor", {"p_sigma": -1}, "sym_power_sensor with id 10: p_sigma is negative"),
+        ("sym_power_sensor", {"measured_terminal_type": 5}, "sym_load with id 5, which is no sym_gen"),
     ],
 )
 def test_refusals(tmp_path, kind, change, message):

@@ -32,7 +32,8 @@ class Component:
     attributes: dict[str, Any]
 
     def __str__(self) -> str:
-        return f"{self.kind} {self.id}"
+        """A bare "line 4" would pass for a place in the file."""
+        return f"{self.kind} with id {self.id}"
 
     def has(self, name: str) -> bool:
         value = self.attributes.get(name)
@@ -106,9 +107,9 @@ class Dataset:
             row = dict(zip(map(str, names), row, strict=True))
         if not isinstance(row, dict):
             self.faults.append((place, "it must be an object, or a list with a value for each name in 'attributes'"))
-        elif not isinstance(number := row.get("id"), int) or abs(number) > _LARGEST_ID:
+        elif not isinstance(number := row.get("id"), int | float) or number % 1 or abs(number) > _LARGEST_ID:
             self.faults.append((place, "it needs a whole number as its id"))
-        elif number in self.by_id:
+        elif (number := int(number)) in self.by_id:
             self.faults.append((place, f"its id is also that of {self.by_id[number]}"))
         else:
             self.by_id[number] = Component(kind, number, row)

@@ -178,7 +178,7 @@ class _Sensors:
                 at_bus[bus].append(appliance.id)
             else:
                 self._leave_out(appliance.id, bus)
-        for bus, appliances in at_bus.items():
+        for bus, appliances in sorted(at_bus.items()):
             metered = [self.on_appliance[appliance] for appliance in appliances]
             if len(metered) == 1:
                 for sensor, (p, q) in metered[0].items():
