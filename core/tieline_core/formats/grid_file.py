@@ -10,6 +10,7 @@ from tieline_core.formats.text import decode, read_bytes, without_collection
 from tieline_core.grid.tables import Grid
 
 _OPENDSS = re.compile(r"""^[ \t]*new[ \t]+(object *= *)?["']?circuit\.""", re.IGNORECASE | re.MULTILINE)
+_PSSE = re.compile(r"\s*(@!|[01][ \t,]+[0-9.]+[ \t,]+[23][0-9][\s,/])")
 
 
 @without_collection()
@@ -17,6 +18,10 @@ def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
     text = decode(read_bytes(path), path, encoding)
     if text.lstrip()[:1] in "{[":
         return _read_json(text, path)
+    if path.suffix.lower() == ".raw" or _PSSE.match(text):
+        from tieline_core.formats.psse import read_psse
+
+        return read_psse(text, path)
     if path.suffix.lower() == ".dss" or _OPENDSS.search(text[:100_000]):
         from tieline_core.formats.opendss import read_opendss
 
@@ -27,7 +32,8 @@ def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
         return read_matpower(text, path)
     if path.suffix.lower() == ".json":
         return _read_json(text, path)  # for the line at fault
-    raise FileError(path, [("", "it is neither a MATPOWER case, an OpenDSS script nor a Tieline JSON grid")])
+    formats = "a MATPOWER case, a PSS/E RAW file, an OpenDSS script nor JSON of Tieline, pandapower or power-grid-model"
+    raise FileError(path, [("", f"it is neither {formats}")])
 
 
 def _read_json(text: str, path: Path) -> Grid:
@@ -40,8 +46,9 @@ def _read_json(text: str, path: Path) -> Grid:
         return read_pandapower(document, path)
     if isinstance(document, dict) and (document.get("format") == grid_json.FORMAT or "buses" in document):
         return grid_json.grid_from_json(document, path)
-    if isinstance(document, dict) and ({"type", "data"} <= document.keys() or "node" in document):
+    if isinstance(document, dict) and document.keys() & {"data", "node"}:
         from tieline_core.formats.pgm import read_pgm
 
         return read_pgm(document, path)
-    raise FileError(path, [("", f'this JSON is no grid: Tieline\'s own starts with "format": "{grid_json.FORMAT}"')])
+    own = f'Tieline\'s own starts with "format": "{grid_json.FORMAT}"'
+    raise FileError(path, [("", f"this JSON is no grid of Tieline, pandapower or power-grid-model: {own}")])
