@@ -38,12 +38,16 @@ def results_without(away, graph, desks, shares):
             task.abandon()
 
 
+CASES = [
+    ("case118", 6, "robust", "full"), ("case118", 5, "wls", "sparse"), ("three118", "grid", "exponential", "full"),
+    ("hybrid33", 3, "robust", "full"), ("case39", 3, "track", "full"), ("case33bw", 3, "linear-wlav", "full"),
+    ("case33bw", 3, "socp", "full"),
+]  # fmt: skip
+
+
 @pytest.mark.parametrize(
-    ("name", "areas", "method", "metering"),
-    [("case118", 6, "robust", "full"), ("case118", 5, "wls", "sparse"), ("three118", "grid", "exponential", "full"),
-     ("hybrid33", 3, "robust", "full")],
-)  # fmt: skip
-@pytest.mark.parametrize("coupling", COUPLINGS["wls"])
+    ("name", "areas", "method", "metering", "coupling"), [(*one, c) for one in CASES for c in COUPLINGS[one[2]]]
+)
 def test_exact_readings_give_the_truth_wherever_a_bus_is_ok(name, areas, method, metering, coupling):
     grid, scan, truth = simulated(name, noise=False, metering=metering)
     division = divide(grid, areas, coupling)

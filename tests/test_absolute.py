@@ -91,6 +91,19 @@ def test_gaps_switches_and_contradictions(method):
         assert isinstance(failed.error, tieline.InconsistentReadingsError)
 
 
+def test_exact_readings_that_disagree_across_a_border_are_no_result():
+    grid = make_grid([1, 2], [(1, 2, 0.01, 0.05)])
+    failed = run(grid, make_scan(grid, "vm,1,,1.0,0 vm,2,,1.1,0"), [0, 1], method="linear-wlav")
+    assert isinstance(failed.error, tieline.InconsistentReadingsError)
+
+
+@each_method
+def test_injections_of_the_opposite_sign_are_named(method):
+    grid, scan, _ = simulated("case14")
+    flipped = scan.with_values(np.where(np.char.endswith(scan.columns()["type"], "_inj"), -scan.values, scan.values))
+    assert "opposite sign" in str(run(grid, flipped, method=method).error)
+
+
 def test_a_solver_that_gives_up_is_not_believed(monkeypatch):
     made = program.ConeSolver._made
 

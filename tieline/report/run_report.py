@@ -90,7 +90,8 @@ def _profile(result: Result) -> str:
             + (f", phase {buses['phase'][at]}." if "phase" in buses else ".")
             for word, at in (("Lowest", low), ("Highest", high))
         )
-    bars = " Bars are 95% intervals." if np.isfinite(buses["vm_sigma_pu"]).any() else ""
+    widest = 1.96 * np.nan_to_num(buses["vm_sigma_pu"]).max(initial=0)
+    bars = f" Bars are 95% intervals; the widest is ±{widest:.2g} pu." if widest else ""
     return chart(Plot("Voltage profile", f"buses in the order of {grid.name}", "voltage (pu)", curves)) + page.note(
         extremes + bars
     )
@@ -127,10 +128,11 @@ def _over_time(series: Series) -> str:
     chosen = np.unique(order[np.linspace(0, len(order) - 1, _MOST_CURVES).astype(int)]) if len(order) else order
     curves = [Curve(f"bus {ids[bus]}", seconds - seconds[0], voltages[:, bus]) for bus in chosen]
     eventful = [
-        {"time": scan["time"], "status": scan["status"], "rejected": listing(scan.get("rejected", [])),
-         "message": " ".join([scan["message"], *scan.get("warnings", [])])}
+        {"time": scan["time"], "status": scan["status"], "event": scan.get("event", ""),
+         "rejected": listing(scan.get("rejected", [])),
+         "message": "; ".join(filter(None, [scan["message"].rstrip("."), *scan.get("warnings", [])]))}
         for scan in series.summary["scans"]
-        if scan["status"] != "ok" or scan.get("rejected") or scan.get("event")
+        if scan["status"] != "ok" or scan.get("rejected") or scan.get("event") or scan.get("retrain")
     ]  # fmt: skip
     plot = Plot("Voltages over time", f"seconds after {series[0].time}", "voltage (pu)", curves)
     picked = page.note("Buses are picked evenly from the lowest mean voltage to the highest.")

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats
-from tieline_core.errors import InconsistentReadingsError
 from tieline_core.methods.bilinear import Bilinear
 from tieline_core.methods.descent import Descent
 from tieline_core.methods.problem import Weighting
-from tieline_core.methods.robust import MOST_REJECTED, absurd_readings, threshold
+from tieline_core.methods.robust import MOST_REJECTED, absurd_readings, threshold, too_many_misfits
 
 WIDEST, NARROWEST, SHRINK = 1e4, 10.0, 0.9
 """The window in sigmas: the paper's 10 to 0.01 pu, for its sigma of 0.001."""
@@ -55,9 +54,5 @@ class Exponential(Bilinear):
         descent.weighting, descent.stale = plain.scaled(factors), True
         self.rejected_count = int((await self.exchange.total([bad.sum()])).sums[0])
         if self.rejected_count > max(MOST_REJECTED * self.survey.reading_count, 2):
-            raise InconsistentReadingsError(
-                f"{self.rejected_count} of {self.survey.reading_count} readings do not fit, which is too many to tell "
-                "right from wrong: check the grid model, the signs, the units and the sigmas",
-                meters=np.flatnonzero(bad),
-            )
+            raise too_many_misfits(self.rejected_count, self.survey.reading_count, bad)
         return factors, bad[:count]

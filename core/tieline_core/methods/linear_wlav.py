@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats
-from tieline_core.errors import InconsistentReadingsError, IterationLimitError
+from tieline_core.errors import EstimationError, IterationLimitError
 from tieline_core.exchange.interface import Exchange
 from tieline_core.grid.part import Kind, Part
 from tieline_core.linalg.terms import Terms
@@ -17,7 +17,7 @@ from tieline_core.methods.absolute_rows import ReadingRows, Rows, stacked
 from tieline_core.methods.descent import Fit
 from tieline_core.methods.options import Options
 from tieline_core.methods.outcome import Outcome
-from tieline_core.methods.robust import MOST_REJECTED, absurd_readings, threshold
+from tieline_core.methods.robust import MOST_REJECTED, absurd_readings, threshold, too_many_misfits
 from tieline_core.methods.start import framed_state
 from tieline_core.methods.wls import Assessment, Wls
 from tieline_core.model.branch_flow import BranchFlow
@@ -53,19 +53,15 @@ class LinearWlav(Wls):
             await self._lay_out(offered)
         assert self.agreement is not None
         self.is_warm, self.agreement.iterations = False, 0
-        objective = await self._passes()
+        try:
+            objective = await self._passes()
+        except EstimationError:
+            await self.refuse_flipped_injections(offered, None)
+            raise
         self.descent.state = self.model.state(self.point)
         fit = await self.believed(Fit(objective, self._steps))
-        sizes = self._residual_sizes()
-        bad = sizes > np.sqrt(_LESS_EFFICIENT) * threshold(self.survey.reading_count)
-        if (count := (await self.exchange.total([bad.sum()])).sums[0]) > max(
-            MOST_REJECTED * self.survey.reading_count, 2
-        ):
-            raise InconsistentReadingsError(
-                f"{count:.0f} of {self.survey.reading_count} readings do not fit, which is too many to tell right from "
-                "wrong: check the grid model, the signs, the units and the sigmas",
-                meters=np.flatnonzero(bad),
-            )
+        sizes = self._residual_sizes(self.rows.misses)
+        bad = sizes > self._limit
         assessment = await self._assess_at(sizes, bad) if self.options.uncertainty else None
         outcome = self.outcome(fit, assessment, bad | (present & ~offered))
         outcome.extras = {"is_chi_square": False, "summary": self.summary | {"exchanges": self.agreement.iterations}}
@@ -94,13 +90,15 @@ class LinearWlav(Wls):
         point = model.flat(np.where(network.is_node[:, None], state, orders))
         self.point = await self.agreement.added(np.flatnonzero(self.owned), point[self.owned])
         self.sigma = found.usual_weight**-0.5
+        self._limit = np.sqrt(_LESS_EFFICIENT) * threshold(found.reading_count)
         of_node = np.repeat(model.keys >> 32 == Kind.BUS, 2)
         self.scales = self.sigma * np.where(of_node, network.part.typical_impedance, 1.0)
 
     async def _passes(self) -> float:
         assert self.agreement is not None
         rows, self.stands_for = self.readings.at(self.point, self.targets, self.sigmas)
-        for number in range(self.options.passes or _MOST_PASSES):
+        limit = self.options.passes or min(_MOST_PASSES, self.options.max_iterations)
+        for number in range(limit):
             self.exchange.enter("agree")
             program = self.program(stacked([rows, self._brake(number)]) if number >= _FREE_PASSES else rows, number)
             rough = not self.options.passes and number == 0 and self.starts_rough()
@@ -115,15 +113,19 @@ class LinearWlav(Wls):
             left_out = max(errors.max(initial=0), self._left_out(rows), program.violation(step))
             objective = (np.abs(rows.misses) / rows.sigmas)[rows.sigmas >= _EXACT * self.sigma].sum()
             size = np.abs(moved[: 2 * self.network.node_count]).max()
-            totals = await self.exchange.total([objective], [left_out, size, self.relative_gap()])
+            bad = self._residual_sizes(expected) > self._limit
+            totals = await self.exchange.total([objective, bad.sum()], [left_out, size, self.relative_gap()])
             left_out, size, gap = totals.maxima.tolist()
             self._steps.append(size)
             self.note_pass(number, gap, left_out)
-            if left_out < _SETTLED and not rough:
+            is_settled = left_out < _SETTLED and not rough
+            if (number or is_settled) and totals.sums[1] > max(MOST_REJECTED * self.survey.reading_count, 2):
+                raise too_many_misfits(int(totals.sums[1]), self.survey.reading_count, bad)
+            if is_settled:
                 break
         else:
             if not self.options.passes:
-                raise IterationLimitError(f"the linearisation had not settled after {_MOST_PASSES} passes")
+                raise IterationLimitError(f"the linearisation had not settled after {limit} passes")
         return float(totals.sums[0])
 
     def _brake(self, number: int) -> Rows:
@@ -199,10 +201,10 @@ class LinearWlav(Wls):
             columns,
         )
 
-    def _residual_sizes(self) -> Floats:
+    def _residual_sizes(self, misses: Floats) -> Floats:
         """By meter, in sigmas."""
         sizes, own = np.zeros(self.problem.row_count), self.stands_for >= 0
-        sizes[self.stands_for[own]] = np.abs(self.rows.misses / self.rows.sigmas)[own]
+        sizes[self.stands_for[own]] = np.abs(misses / self.rows.sigmas)[own]
         return np.where(self.sigmas > _EXACT * self.sigma, sizes, 0.0)[: self.problem.meter_count]
 
     async def _assess_at(self, sizes: Floats, bad: Bools) -> Assessment:

@@ -34,6 +34,14 @@ def threshold(readings: int) -> float:
     return -NormalDist().inv_cdf(each / 2)
 
 
+def too_many_misfits(count: int, readings: int, own: Bools) -> InconsistentReadingsError:
+    return InconsistentReadingsError(
+        f"{count} of {readings} readings do not fit, which is too many to tell right from wrong: check the grid "
+        "model, the signs, the units and the sigmas",
+        meters=np.flatnonzero(own),
+    )
+
+
 def absurd_readings(method: Wls) -> Bools:
     """Those that no voltages between 0.3 and 2 pu could give."""
     equations, network, count = method.problem.equations, method.network, method.problem.meter_count

@@ -288,7 +288,7 @@ class Track(Robust):
         priors.surprised[:] = scan.rejected
 
     def _annotate(self, outcome: Outcome, scan: _Scan, seconds: float | None) -> None:
-        name, holt, state = self.network.part.name, self.holt, self.descent.state
+        holt, state = self.holt, self.descent.state
         is_stray = seconds is None and (holt is None or holt.time != self._time)
         outcome.extras["forecast"] = (state if holt is None or is_stray else holt.forecast(holt.step)).ravel()
         ids = self.network.part.grid.branches.id[self._suspects].tolist()
@@ -296,8 +296,8 @@ class Track(Robust):
         outcome.extras["summary"] = {"filter": standing, "event": scan.event, "suspect_branches": ids}
         notes = {
             "bypassed": "this scan has no time, is out of order or is far ahead: it was estimated without the filter",
-            "started": f"the filter of {name} starts anew with this scan",
-            "recovered": f"the filter of {name} was recovered from its stored state",
+            "started": "the filter starts anew with this scan",
+            "recovered": "the filter was recovered from its stored state",
         }
         outcome.warnings += [notes[standing]] if standing in notes else []
         outcome.warnings += [f"the readings contradict the reported status of branch {branch}" for branch in ids]

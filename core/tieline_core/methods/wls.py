@@ -137,10 +137,10 @@ class Wls:
         try:
             fit = await self.fit(present)
         except (DivergenceError, IterationLimitError):
-            await self._refuse_flipped_injections(present, None)
+            await self.refuse_flipped_injections(present, None)
             raise
         if fit.objective > 10 * self.survey.degrees_of_freedom + 30:
-            await self._refuse_flipped_injections(present, fit.objective)
+            await self.refuse_flipped_injections(present, fit.objective)
         return fit
 
     async def resurvey(self, present: Bools) -> bool:
@@ -239,7 +239,7 @@ class Wls:
             )  # fmt: skip
         return fit
 
-    async def _refuse_flipped_injections(self, present: Bools, objective: float | None) -> None:
+    async def refuse_flipped_injections(self, present: Bools, objective: float | None) -> None:
         problem, descent, given = self.problem, self.descent, self.targets
         flipped = np.where(problem.by_row(problem.is_injection & problem.is_power), -given, given)
         self.exchange.enter("signs")

@@ -49,8 +49,8 @@ class BranchFlow:
         self.powers, self.currents = self._terminals(lines, [(power, near), (arriving, far)], squared)
         """By terminal: its complex power, and its squared current."""
 
-        # A tie's equations belong to the area at its from end.
-        self.owned = part.nodes.own[branch.from_bus]
+        # A tie's equations belong to the area at its from end, or to the other if that one is away.
+        self.owned = network.owned[branch.from_bus]
         self.products = near - power * branch.impedance.conj()
         self.drops = self.products.real * 2 - near - far + squared * np.abs(branch.impedance) ** 2
         self.across = Terms.picking(2 * branch.from_bus) - Terms.picking(2 * branch.to_bus)

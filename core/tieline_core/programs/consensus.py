@@ -10,6 +10,7 @@ from tieline_core.programs.agreement import Agreement
 from tieline_core.programs.program import ConeSolver, Program
 
 MOST_ITERATIONS = 4000
+"""In all the passes of one scan."""
 _CHECK, _RELAXATION = 10, 1.6
 _PRIMAL, _DUAL = 3e-3, 3e-4
 
@@ -35,7 +36,7 @@ class Consensus(Agreement):
         agreed, pulls, history = np.zeros(len(at)), np.zeros(len(program.columns)), list[float]()
         self.exchange.convergence.append(history)
         slack = 30.0 if rough else 1.0
-        for first in range(0, MOST_ITERATIONS, _CHECK):
+        for first in range(0, MOST_ITERATIONS - self.iterations, _CHECK):
             pulls[at] = penalty
             solver, apart, moved, failed = ConeSolver(program, pulls), 0.0 * agreed, 0.0 * agreed, False
             for _ in range(_CHECK):

@@ -8,17 +8,17 @@ import numpy as np
 
 from tieline_core.arrays import Floats, Ints, positions
 from tieline_core.errors import IterationLimitError
-from tieline_core.programs.agreement import Agreement
+from tieline_core.programs.agreement import Agreement, solver_failure
 from tieline_core.programs.program import LinearSolver, Program
 
 GAP = 1e-4
 """Between the bounds on the objective, as a share of it."""
 MOST_CUTS = 3000
-_FIRM = 300.0
-"""The cost of leaving a proposed value by its scale. It must outbid any multiplier."""
+_FIRMNESS = (300.0, 3e4, 3e6, 3e8)
+"""The cost of leaving a proposed value by its scale. It must outbid any multiplier, and rises until it does."""
 _REACH = (30.0, 0.5)
 """In scales, the first box of a scan's first pass, and of a later one, which starts close by."""
-_GO_ON, _DONE, _FAILED, _UNSETTLED = range(4)
+_GO_ON, _DONE, _FAILED, _UNSETTLED, _APART = range(5)
 
 
 class _Elastic(Agreement):
@@ -65,7 +65,13 @@ class Cuts(_Elastic):
         changed = self._columns is None or not np.array_equal(self._columns, program.columns)
         if (await self.exchange.total(maxima=[changed])).maxima[0]:
             await self._meet(program, scales)
-        step, verdict = await (self._propose(program, rough) if self.exchange.is_root else self._answer(program))
+        for firmness in _FIRMNESS:
+            role = self._propose(program, rough) if self.exchange.is_root else self._answer(program, firmness)
+            step, verdict = await role
+            if verdict != _APART:
+                break
+        else:
+            raise solver_failure("infeasible")
         if verdict == _UNSETTLED:
             raise IterationLimitError(f"the areas had not agreed after {MOST_CUTS} cuts; use fewer areas")
         if verdict == _FAILED:
@@ -73,19 +79,19 @@ class Cuts(_Elastic):
         assert step is not None
         return step[: len(program.columns)]
 
-    async def _answer(self, program: Program) -> tuple[Floats | None, int]:
-        rows = self._tether(program, self._at, self._scale[self._places], _FIRM)
+    async def _answer(self, program: Program, firmness: float) -> tuple[Floats | None, int]:
+        rows = self._tether(program, self._at, self._scale[self._places], firmness)
         step, count = None, self._area_count
         while True:
             told = await self.exchange.hand_down(np.zeros(len(self._scale) + 1))
             if told[-1] != _GO_ON:
                 return step, int(told[-1])
             self.iterations += 1
-            step, answer = self._aim(rows, told[self._places]), np.zeros(1 + count + len(self._mine))
-            answer[0] = step is None
+            step, answer = self._aim(rows, told[self._places]), np.zeros(2 + count + len(self._mine))
+            answer[[0, -1]] = (1, 0) if step is None else (0, step[len(program.columns) :].sum())
             if step is not None and len(rows):
                 answer[1 + self._number] = self.linear.objective
-                answer[1 + count :][self._mine] = self.linear.solution.row_dual[-len(rows) :]
+                answer[1 + count : -1][self._mine] = self.linear.solution.row_dual[-len(rows) :]
             await self.exchange.report_up(answer)
 
     async def _propose(self, program: Program, rough: bool) -> tuple[Floats | None, int]:
@@ -103,7 +109,7 @@ class Cuts(_Elastic):
             np.inf,
         )
         verdict, step, misses = _UNSETTLED, None, 0
-        for _ in range(MOST_CUTS):
+        for _ in range(MOST_CUTS - self.iterations):
             # A box about the best proposal so far keeps the first, loose bounds from sending the next one far off.
             solver.highs.changeColsBounds(shared, columns, centre - reach, centre + reach)
             step = solver.solve()
@@ -116,7 +122,7 @@ class Cuts(_Elastic):
             self.iterations += 1
             proposal, lower = step[size : size + shared], solver.objective
             await self.exchange.hand_down(np.append(proposal, _GO_ON))
-            answers = await self.exchange.report_up(np.zeros(1 + count + len(self._mine)))
+            answers = await self.exchange.report_up(np.zeros(2 + count + len(self._mine)))
             if answers[0]:
                 verdict = _FAILED
                 break
@@ -124,7 +130,7 @@ class Cuts(_Elastic):
             gap = GAP * max(cost, 1.0) * (30 if rough else 1)
             pressure = np.abs(solver.solution.col_dual[size : size + shared]).sum()
             if cost - lower < gap and pressure * max(reach, 30.0) < gap:
-                verdict = _DONE
+                verdict = _DONE if answers[-1] < 1e-4 else _APART
                 break
             if cost < best:
                 reach *= 3 if pressure and best - cost > 0.5 * (best - lower) else 1
@@ -134,7 +140,7 @@ class Cuts(_Elastic):
             elif (misses := misses + 1) > 3 and cost - best > best - lower:
                 reach, misses = max(reach / 2, 0.3), 0
             cuts = np.zeros((count, size + shared + count))
-            cuts[self._area_of, size + self._unknown_of] = -answers[1 + count :]
+            cuts[self._area_of, size + self._unknown_of] = -answers[1 + count : -1]
             floors = answers[1 : 1 + count] + cuts[:, size : size + shared] @ proposal
             cuts[:, size + shared :] = np.eye(count)
             solver.add_rows(cuts, floors, np.full(count, np.inf))
