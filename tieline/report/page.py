@@ -12,7 +12,8 @@ _MOST_ROWS = 200
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2733;background:#fff;max-width:980px;margin:2em auto;padding:0 1em}
 h1{font-size:1.5em;margin:0}h2{font-size:1.15em;margin:2em 0 .4em;border-bottom:1px solid #d8dee4}
-h1,p,li{overflow-wrap:anywhere}td{overflow-wrap:break-word;max-width:34em}.rows{overflow-x:auto}svg{max-width:100%;height:auto;font-size:12px}svg text{fill:#44515e}
+h1,p,li{overflow-wrap:anywhere}td{overflow-wrap:break-word;max-width:34em}.rows{overflow-x:auto}
+svg{max-width:100%;height:auto;font-size:12px}svg text{fill:#44515e}
 .verdict{padding:.9em 1.2em;border-left:8px solid;border-radius:4px}.verdict p{margin:.3em 0 0}
 .ok{border-color:#2e7d32;background:#edf7ee}.partial{border-color:#e69f00;background:#fff6e0}
 .failed{border-color:#c62828;background:#fdeeee}.note{color:#5b6875;font-size:.9em}
