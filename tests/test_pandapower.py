@@ -238,6 +238,14 @@ def test_the_nets_own_model_options_hold(options):
     assert error(next(Simulation().run(tieline.read_grid(net)))[1], net) < 1e-7
 
 
+@pytest.mark.parametrize("bus", [3, 9, 12])
+def test_transformers_at_a_bus_that_is_out_of_service(bus):
+    net = fresh()
+    net.bus.loc[bus, "in_service"] = False
+    pp.runpp(net, numba=False)
+    assert error(next(Simulation().run(tieline.read_grid(net)))[1], net) < 1e-7
+
+
 def test_currents_angles_and_sides_by_bus_number():
     net, rows = fresh(), list(exact_rows(solved("odds_and_ends")[0]))
     for table, index, side in (("line", 7, "to"), ("trafo", 4, "lv"), ("trafo3w", 2, "mv")):
@@ -361,6 +369,11 @@ def test_missing_numbers_and_sources_are_refused():
     assert "load 1:" in message
     net.ext_grid["in_service"] = False
     assert "no ext_grid" in refusal(tieline.read_grid, net)
+    net = fresh()
+    net.trafo.loc[4, "vk_percent"], net.f_hz = np.nan, None
+    message = refusal(tieline.read_grid, net)
+    assert "trafo 4: it has no vk_percent" in message
+    assert "f_hz: it must be a number" in message
 
 
 def test_a_file_imports_nothing_that_it_names(tmp_path, monkeypatch):

@@ -31,6 +31,8 @@ def read_pandapower(document: dict[str, Any], path: Path) -> Grid:
                 net[name] = _frame(entry, name, path)
             elif hasattr(net.get(name), "columns"):
                 raise FileError(path, [(name, "it is not a table as pandapower's to_json writes one")])
+        if not isinstance(net.version, str | float) or not isinstance(net.format_version, str | float):
+            raise FileError(path, [("version", "it does not say which pandapower wrote the file")])
         pandapower.convert_format(net)
     return grid_from_net(net, path, path.stem)
 

@@ -43,8 +43,6 @@ def grid_from_net(net: Any, source: object = "the pandapower net", name: str = "
         slacks = _slacks(net)
         if not len(slacks[0]):
             raise FileError(source, [("", "it has no ext_grid or slack gen in service")])
-        if not net.sn_mva > 0:
-            raise FileError(source, [("sn_mva", f"it is {net.sn_mva}, and must be above 0")])
         bare = _per_unit(net)
         branches, admittances = _branches(net, bare)
         loads, load_names = _injections(net, CONSUMERS)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 CONSUMERS = ("load", "motor", "storage", "asymmetric_load", "ward", "xward")
 PRODUCERS = ("sgen", "asymmetric_sgen", "gen", "ext_grid")
 
+_RATING = re.compile(r"(sn|vn|vkr?)(_[hml]v)?_(mva|kv|percent)|pfe_kw|i0_percent")
 _BUS_COLUMNS = (
     {table: tuple(f"{side}_bus" for side in sides) for table, sides in SIDES.items()}
     | dict.fromkeys((*CONSUMERS, *PRODUCERS, "shunt", "switch"), ("bus",))
@@ -91,6 +94,12 @@ def faults_in(net: Any) -> Iterator[tuple[str, str]]:
         yield from _each(name, net[name], net[name].index.duplicated(), "its index is there twice")
     if repeating:
         return
+    for name in ("sn_mva", "f_hz"):
+        if not (isinstance(net[name], Real) and 0 < float(net[name]) < np.inf):
+            yield name, f"it must be a number above 0, not {str(net[name])[:40]!r}"
+    for name in ("trafo", "trafo3w"):
+        for rating in filter(_RATING.fullmatch, map(str, net[name].columns)):
+            yield from _each(name, net[name], ~np.isfinite(numbers(net[name], rating)), f"it has no {rating}")
     yield from _each("bus", net.bus, ~(numbers(net.bus, "vn_kv") > 0), "its vn_kv must be above 0")
     yield from _each("bus", net.bus, net.bus.index < 0, "its index is negative")
     for name, table in net.items():
