@@ -5,6 +5,8 @@ They are linear, so the first scan is solved by `wls`, and each later one from t
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 from scipy import linalg
 
@@ -19,7 +21,7 @@ _EPSILON = 1.0
 """It acts as a prior of 1 pu on each unknown. A smaller one would drown the angles between subspaces in rounding."""
 
 
-class _WholeState(Wls):
+class _WholeState(Wls, ABC):
     async def _estimate(self, present: Bools) -> Outcome:
         if not self.is_warm:
             outcome = await super()._estimate(present)
@@ -37,9 +39,9 @@ class _WholeState(Wls):
         self.descent.state = self._origin + self.moved[self._columns].reshape(-1, 2)
         return self.outcome(Fit(0.0, []), None)
 
+    @abstractmethod
     async def _agree(self, matrix: Floats, residuals: Floats, sigmas: Floats) -> Floats:
         """The whole state's distance from that of the first scan."""
-        raise NotImplementedError
 
     async def _tell_neighbours(self, vector: Floats, matrix: Floats | None = None) -> list[dict[str, Floats]]:
         body, names = (

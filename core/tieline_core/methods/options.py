@@ -54,7 +54,7 @@ class Options:
     def model_of(self, grid: Grid) -> tuple[Grid, list[str]]:
         """The grid as this method sees it, and what the user should know of that."""
         if self.method in ("bilinear", "exponential") and len(grid.admittances):
-            raise InputError(f"{self.method} cannot model the coupled phases of {grid.name}; use wls or robust")
+            raise InputError(f"{self.method} cannot model the mutual or one-way impedances of {grid.name}; use robust")
         if self.method in ("socp", "linear-wlav") and len(grid.admittances):
             return grid.decoupled(), [
                 f"{self.method} treats the phases as decoupled, and leaves out the mutual impedances of {grid.name}; "

@@ -78,16 +78,22 @@ def _measure(setup: Setup) -> tuple[dict[str, Result], dict[str, float | None]]:
 def traffic(chosen: list[Setup], progress: Callable[[list[Setup]], Any] = iter) -> Findings:
     notes = [
         f"On {machine()}. Raw bytes are {_BYTES_PER_READING} for each reading's value. Delays are one way, on every "
-        f"link; a time is left out where it would exceed {_LONGEST_WAIT:.0f} s."
+        f"link; a time is left out where it would exceed {_LONGEST_WAIT:.0f} s, as are more areas once a scan does."
     ]
     tables: dict[str, list[dict[str, Any]]] = {"traffic": [], "stages": [], "links": []}
     findings = Findings("Traffic", notes, tables=tables)
+    slow: set[tuple[str, str, str]] = set()
     for setup in progress(chosen):
+        kind = (setup.case, setup.method, setup.coupling)
+        if kind in slow and not setup.sweeps:
+            tables["traffic"].append(vars(setup) | {"scan": "first", "status": "left out: slow with fewer areas"})
+            continue
         try:
             results, times = _measure(setup)
         except TielineError as error:
             tables["traffic"].append(vars(setup) | {"scan": "first", "status": f"refused: {error}"[:120]})
             continue
+        slow |= {kind} if results["next"].seconds > _LONGEST_WAIT else set()
         for scan, result in results.items():
             counted, named = result.traffic, vars(setup) | {"scan": scan}
             raw = _BYTES_PER_READING * len(result.scan)
