@@ -68,3 +68,10 @@ def test_exact_readings_give_the_truth_wherever_a_bus_is_ok(name, areas, method,
             assert np.abs(tables.state[: len(rows)] - truth.tables.state[rows])[ok].max(initial=0) < 1e-6, (away, party)
             seen += ok[tables.own].tolist()
     assert np.mean(seen) > 0.8
+
+
+def test_a_due_scan_waits_for_a_party_that_has_not_seen_its_inbox():
+    config = Config(name="a", grid_digest="", parties=["a", "b"], with_readings=["a", "b"], options={})
+    mine = Standing(ticket=1, hears=["b"], pending=[5.0], due=[5.0])
+    assert next_plan(config, {"a": mine, "b": Standing(ticket=1, hears=["a"], unlisted=[0.0, 9.0])}, None) is None
+    assert next_plan(config, {"a": mine, "b": Standing(ticket=1, hears=["a"])}, None).absent == ["b"]

@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -119,10 +120,11 @@ def test_the_services_survive_loss_and_a_partition(tmp_path, profile, name, coup
         wait_until(lambda: not any(hosts.status(n)["pending_scans"] for n in hosts.parties), "all to be idle")
         hosts.feed(scans[6], [victim])
         wait_until(lambda: hosts.status(victim)["pending_scans"], "the victim's offer")
-        hosts.drop(victim, "meta length gt 900")  # the beats that begin the scan pass, and then the link chokes
+        hosts.processes[victim].send_signal(signal.SIGSTOP)  # only so that the scan cannot end before the cut
         hosts.feed(scans[6], set(hosts.holders) - {victim})
         wait_until(lambda: hosts.status(hosts.parties[0])["pending_scans"], "the scan to begin")
         hosts.drop(victim, "")
+        hosts.processes[victim].send_signal(signal.SIGCONT)
         for party in hosts.holders:
             summary = hosts.summary(party, 6)
             assert summary["status"] == "partial"

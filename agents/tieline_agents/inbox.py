@@ -50,6 +50,10 @@ class Inbox:
     def is_empty(self) -> bool:
         return not (self.pending or self.unread or self._watched)
 
+    @property
+    def is_watching(self) -> bool:
+        return bool(self._watched)
+
     def look(self) -> None:
         now = time.monotonic()
         for path, size in list(self._lately_done):

@@ -29,6 +29,7 @@ from tieline_protocol.switchboard import log
 
 Render = Callable[[Result], dict[str, str]]
 _TICK = 0.02
+_ANY_TIME = [-1e308, 1e308]
 _LISTED = 16
 """A standing lists this many of the earliest pending scans, and as many of the latest."""
 
@@ -131,9 +132,11 @@ class Service:
         first, last = heapq.nsmallest(_LISTED, inbox.pending), heapq.nlargest(_LISTED, inbox.pending)
         listed = sorted({*first, *last})
         unlisted = [first[-1], last[-1]] if len(listed) < len(inbox.pending) else []
+        # Files that came during a scan have not been seen yet, and are not late for that.
+        is_behind = inbox.unread or (inbox.is_watching and now < self._moved_at + config.settle_seconds + 10 * _TICK)
         overdue = now - config.deadline_seconds
         due = [moment for moment in listed if max(inbox.pending[moment].arrived_at, self._settled_at) < overdue]
-        peers.declare(pending=listed, due=due, unlisted=[-1e308, 1e308] if inbox.unread else unlisted)
+        peers.declare(pending=listed, due=due, unlisted=_ANY_TIME if is_behind else unlisted)
 
     def _join(self, plan: Plan) -> None:
         peers, desk = self._peers, self._desk
@@ -147,7 +150,7 @@ class Service:
         self._courier, self._moved_at = Courier(peers.switchboard, desk.party.post, counts_all=True), time.monotonic()
         with peers.lock:
             peers.plan, peers.last_rounds = plan, self._courier.last_rounds
-            peers.declare(busy=True)
+            peers.declare(busy=True, unlisted=_ANY_TIME if desk.part else [])
             peers.beat()  # the plan must be on each link before any letter
 
     def _advance(self, task: Task[Report]) -> None:

@@ -67,7 +67,7 @@ _LOSSES: dict[str, Any] = {
     "reactor": 0.01 + 0.1j, "loss_constant_pu": 1e-4, "loss_linear_pu": 2e-3, "loss_rectifier_pu": 0.01,
     "loss_inverter_pu": 0.01,
 }  # fmt: skip
-_HUANG = "after Huang, Zhao, Wei, Pau and Sun's paper on robust estimation with multi-source data. "
+_HUANG = "after Huang, Zhao, Wei, Pau and Sun's paper on estimation with multi-source data. "
 
 
 def acdc33() -> Grid:
