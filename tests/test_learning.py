@@ -104,8 +104,10 @@ def test_a_stored_model_opens_without_scikit_learn(folder):
 
 
 def test_each_area_learns_from_its_own_data_and_the_services_use_it(folder, tmp_path):
-    for name in ("history.csv", "scans.csv"):
-        shutil.copy(folder / name, tmp_path)
+    shutil.copy(folder / "scans.csv", tmp_path)
+    (tmp_path / "history.csv").write_text(
+        "".join((folder / "history.csv").read_text().splitlines(True)[: 1 + 54 * 240])
+    )
     split = ["split", "acdc33", "scans.csv", "--areas", "grid", "--method", "linear-wlav", "--no-report", "--out", "d"]
     assert "spans several areas" in cli(*split, "--injections", folder / "model", cwd=tmp_path, expect=2).stderr
     for area in ("ac", "dc-1", "dc-2"):

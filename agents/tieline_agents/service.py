@@ -150,7 +150,9 @@ class Service:
         self._courier, self._moved_at = Courier(peers.switchboard, desk.party.post, counts_all=True), time.monotonic()
         with peers.lock:
             peers.plan, peers.last_rounds = plan, self._courier.last_rounds
-            peers.declare(busy=True, unlisted=_ANY_TIME if desk.part else [])
+            # One who works through a backlog alone must not keep the others waiting.
+            is_shared = desk.part is not None and len(self._config.with_readings) - len(plan.absent) > 1
+            peers.declare(busy=True, unlisted=_ANY_TIME if is_shared else peers.own.unlisted)
             peers.beat()  # the plan must be on each link before any letter
 
     def _advance(self, task: Task[Report]) -> None:

@@ -77,13 +77,13 @@ def acdc33() -> Grid:
     area = np.select([(number >= 13) & (number <= 18), number >= 30], ["dc-1", "dc-2"], "ac")
     is_dc, lines, loads = area != "ac", feeder.branches, feeder.loads
     lines = lines.take(lines.in_service & (is_dc[lines.from_bus] == is_dc[lines.to_bus]))
+    converters = Converters.of(id=[1, 2], bus=[11, 28], dc_bus=[12, 29], dc_control="voltage", q_mvar=-0.2, **_LOSSES)
     return replace(
         feeder, name="acdc33", buses=replace(feeder.buses, area=area, phase=DC * is_dc),
         branches=replace(lines, impedance=np.where(is_dc[lines.from_bus], lines.impedance.real, lines.impedance)),
         loads=replace(loads, q_mvar=loads.q_mvar * ~is_dc[loads.bus]),
         generators=feeder.generators.followed_by(Generators.of(bus=[8, 23, 28], p_mw=[0.2, 0.4, 0.3])),
-        converters=Converters.of(id=[1, 2], bus=[11, 28], dc_bus=[12, 29], dc_control="voltage", q_mvar=-0.2, **_LOSSES),
-        credit="An AC/DC feeder " + _HUANG + feeder.credit,
+        converters=converters, credit="An AC/DC feeder " + _HUANG + feeder.credit,
     )  # fmt: skip
 
 
