@@ -11,11 +11,12 @@ import pytest
 import tieline
 from helpers import SAMPLES, case, changed, cli, command, refusal, summary_in
 from tieline_core.formats.injection_file import read_injections
+from tieline_core.grid.part import whole
 from tieline_core.methods.options import COUPLINGS
 from tieline_core.readings.alignment import aligned
 from tieline_core.readings.types import SOURCES
 from tieline_sims.learning.history import read_history, tabulated
-from tieline_sims.learning.training import _draw
+from tieline_sims.learning.training import _draw, learn
 from tieline_sims.smart_feeder import SmartFeeder
 from tieline_sims.studies.smart_meters import _CASES, _injection_errors, _spoilt
 
@@ -70,6 +71,25 @@ def test_bad_and_missing_inputs_are_replaced(folder, feeder, fault):
     if fault != "missing":
         assert result.summary["rejected"] == scan.readings.id[scan.values != spoilt.values].tolist()
     assert np.abs(result.va - clean.va).max() < 0.05
+
+
+@pytest.mark.parametrize(("bus", "megawatts"), [(21, -0.4), (25, 0.6), (27, -0.6)])
+def test_a_real_jump_that_two_meters_show_is_followed(folder, bus, megawatts):
+
+    feeder = SmartFeeder(GRID)
+    usual = feeder._scheduled
+    feeder._scheduled = lambda step: usual(step) - megawatts / GRID.base_mva * (np.arange(33) == bus - 1)
+    scan, truth = feeder.scan(49)
+    result = tieline.estimate(GRID, scan, injections=folder / "model")
+    assert not result.summary["rejected"]
+    assert "cannot place" in result.summary["warnings"][0]
+    assert result.branches.p_from_mw[0] == pytest.approx(truth.branches.p_from_mw[0], rel=0.06)
+
+
+@pytest.mark.parametrize(("factor", "cause"), [(-1, "flip its signs"), (1000, "it is in MW")])
+def test_a_history_in_the_wrong_sign_or_unit_is_refused(feeder, factor, cause):
+    history = tabulated(feeder.history())
+    assert cause in refusal(learn, whole(GRID), replace(history, values=factor * history.values), feeder.scan(0)[0])
 
 
 def test_it_says_when_to_retrain(folder):

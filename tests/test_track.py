@@ -144,6 +144,10 @@ def test_scans_without_times_or_out_of_order_get_a_clear_message(tmp_path):
         estimator.estimate(scans[3])
         assert "in order of time" in refusal(estimator.estimate, scans[2])
         assert estimator.estimate(scans[4]).summary["filter"] == "running"
+    assert scans[0].at("1970-01-01T01:00:05+01:00").time == 5
+    assert "number of seconds" in refusal(scans[0].at, np.inf)
+    (tmp_path / "twice.csv").write_text("type,element,value,sigma,time\n" + "vm,1,1.0,0.01,2026-10-25T02:15\n" * 2)
+    assert "clocks go back" in refusal(tieline.read_measurements, tmp_path / "twice.csv", grid)
     assert "closes one" in refusal(tieline.estimate, grid, scans[0], "grid", "track", sweeps=2)
     assert "no coupling 'admm'" in refusal(tieline.estimate, grid, scans[0], method="track", coupling="admm")
     cli("simulate", "case14", "--scans", 3, "--out", tmp_path / "s.csv")

@@ -113,6 +113,6 @@ class Session:
         if scan.time <= self._last_time:
             raise InputError(
                 f"track needs the scans in order of time, and the one at {scan.time_labels[scan.time]} is "
-                f"{self._last_time - scan.time:g} s before the last one; in Python, scan.at(seconds) sets a new time"
+                "not later than the last; in Python, scan.at(seconds) sets a new time"
             )
         self._last_time = scan.time

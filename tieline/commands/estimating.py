@@ -84,14 +84,16 @@ def _tell(result: Result | Series, out: Path) -> None:
     for scan in troubled[:20]:
         complain(f"{scan['status']} at {scan['time']}: {scan['message']}")
     for scan in summary.get("scans", [summary]):
-        notes = [
-            scan.get("event"),
-            *(f"branch {b} may have the wrong status" for b in scan.get("suspect_branches", [])),
-        ]
-        if any(notes):
-            say(f"at {scan.get('time')}: {'; '.join(filter(None, notes))}")
-    if stale := [scan["time"] for scan in summary.get("scans", []) if scan.get("retrain")]:
-        complain(f"warning: it is time to retrain the learned injections; they have drifted at {listing(stale)}")
+        if scan.get("event") in ("load change", "topology", "conflict"):
+            say(f"at {scan.get('time')}: {scan['event']}")
+    occasions: dict[str, list[str]] = {}
+    for scan in summary.get("scans", []):
+        for warning in set(scan.get("warnings", [])) - set(summary["warnings"]):
+            occasions.setdefault(warning, []).append(scan["time"])
+    for warning, times in list(occasions.items())[:20]:
+        complain(f"warning at {listing(times, 4)}: {warning}")
+    if len(occasions) > 20:
+        complain(f"warning: summary.json has {len(occasions) - 20} more")
     if result.status != "ok":
         complain(f"{'error' if result.status == 'failed' else 'partial'}: {summary['message']}")
     if result.status == "failed":
@@ -102,7 +104,7 @@ def _tell(result: Result | Series, out: Path) -> None:
     say(f"objective {summary['objective']:.6g} on {summary['degrees_of_freedom']} degrees of freedom")
     for name in ("rejected", "critical"):
         if ids := [one for scan in summary.get("scans", [summary]) for one in scan.get(name, [])]:
-            say(f"{len(ids)} {name}: {listing(dict.fromkeys(ids))}")
+            say(f"{len(set(ids))} {name}: {listing(dict.fromkeys(ids))}")
     if traffic["messages"]:
         say(f"{traffic['rounds']} rounds, {traffic['messages']} messages, {traffic['bytes']:,} bytes")
     say(f"results in {out}")

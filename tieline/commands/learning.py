@@ -45,6 +45,8 @@ def learn(
     network = part.grid if part else api.read_grid(grid, encoding=encoding)
     past = read_history(history, network, encoding, date_order)
     scan = api.read_measurements(meters, network, encoding=encoding, date_order=date_order)
+    if area is None and areas != "grid":
+        raise InputError("a model is learned for one area at a time: name it with --area")
     if area is not None and part is None:
         division = divide(network, areas, "tree", encoding)
         if area not in division.names:

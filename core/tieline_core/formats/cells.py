@@ -99,6 +99,12 @@ def look_like_day_counts(times: Collection[float]) -> bool:
     return in_range and any(abs(time - round(time, 6)) > 1e-8 for time in times)
 
 
+def is_when_clocks_change(time: float) -> bool:
+    """Early on a Sunday in spring or autumn, for a local time that was read as UTC."""
+    moment = datetime.fromtimestamp(time, UTC) if 1e8 < time < 1e11 else None
+    return moment is not None and moment.month in (3, 4, 9, 10, 11) and moment.weekday() == 6 and moment.hour < 4
+
+
 def _day_comes_first(texts: list[str]) -> bool | None:
     dates = [match for text in texts if (match := _DAY_AND_MONTH.match(text))]
     if any(int(date[1]) > 12 or date[2] == "." for date in dates):

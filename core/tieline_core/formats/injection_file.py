@@ -93,6 +93,7 @@ def _read(path: Path, grid: Grid) -> LearnedInjections:
             model = Model(**{name: stored[name] for name in _ARRAYS}, layers=layers)
         blank = model.input_mean * np.zeros(len(head["inputs"])) / model.input_scale
         inputs = model.cleaned(blank, model.covariance(blank))[0]
+        model.as_changes(inputs, model.input_covariance, 1)
         trial = (
             model.output_mean + model.output_scale * model.forward(inputs) * model.variances(inputs) * model.persistence
         )

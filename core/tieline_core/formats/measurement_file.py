@@ -36,7 +36,9 @@ def write_measurement_file(path: Path, measurements: Measurements) -> None:
     write_atomically(path, csv_text(measurements.columns()))
 
 
-def measurements_from(table: Table, grid: Grid, date_order: str | None = None) -> Measurements:
+def measurements_from(
+    table: Table, grid: Grid, date_order: str | None = None, times_repeat: bool = False
+) -> Measurements:
     """Reports every faulty row at once."""
     kinds = zip(*(table.column(name) for name in ("type", "side", "unit", "phase", "source")), strict=True)
     distinct: dict[tuple[str, ...], int] = {}
@@ -57,6 +59,12 @@ def measurements_from(table: Table, grid: Grid, date_order: str | None = None) -
     table.fault(np.flatnonzero(sigmas < 0), "the sigma {} is negative", table.column("sigma"))
     timed = any(table.column("time"))
     times, labels = cells.times(table, date_order) if timed else (np.full(len(types), np.nan), {})
+    for time in () if times_repeat else filter(cells.is_when_clocks_change, labels):
+        at = np.flatnonzero(times == time)
+        _, counts = np.unique(Meters(types, elements, sides).take(at).places(), return_counts=True)
+        if counts.min() > 1:
+            cause = f"every meter has two readings at {labels[time]}, as when clocks go back; add UTC offsets"
+            raise FileError(table.path, [(f"{table.noun} {table.rows[at[0]]}", cause)])
     ids = _ids(table, times)
 
     known = (types >= 0) & (elements >= 0)
@@ -77,8 +85,9 @@ def measurements_from(table: Table, grid: Grid, date_order: str | None = None) -
             f"{table.path}: read as Windows-1252, the id '{ids[garbled[0]]}' looks garbled; "
             "name the file's code page with --encoding"
         )
-    if len(early := np.flatnonzero(np.diff(list(labels)) < 0)):
-        late, first = list(labels.values())[early[0] : early[0] + 2]
+    scan_times = list(dict.fromkeys(times[sources <= SOURCES.index("scada")].tolist())) if labels else []
+    if len(early := np.flatnonzero(np.diff(scan_times) < 0)):
+        late, first = (labels[time] for time in scan_times[early[0] : early[0] + 2])
         warnings.append(f"{table.path}: the scans are out of order ({first} follows {late}), and are taken by time")
     if cells.look_like_day_counts(labels):
         warnings.append(

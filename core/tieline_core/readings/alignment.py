@@ -14,6 +14,8 @@ from tieline_core.readings.types import SOURCES
 
 _PMU, _AMI, _PSEUDO = (SOURCES.index(name) for name in ("pmu", "ami", "pseudo"))
 HELD_PERIODS = 1.5
+_FRESH = 180.0
+"""Seconds for which a slow reading counts even where none is held."""
 HOURLY_DRIFT = 0.1
 """A held reading's variance grows by the square of this share of its value in each hour."""
 
@@ -64,6 +66,8 @@ def aligned(given: Measurements, slots: int = 0, hold: bool = True) -> Iterator[
     is_pmu, is_slow = readings.source == _PMU, np.isin(readings.source, (_AMI, _PSEUDO))
     if slots and not given.time_labels:
         raise InputError(f"slots need the PMU samples' times, and {given.path or 'this scan'} has no `time` column")
+    if slots and not is_pmu.any():
+        given = replace(given, warnings=(*given.warnings, "slots do nothing here: no reading has the source pmu"))
     if len(given.time_labels) < 2 or not (is_pmu.any() or is_slow.any()):
         yield from given.scans()
         return
@@ -74,8 +78,10 @@ def aligned(given: Measurements, slots: int = 0, hold: bool = True) -> Iterator[
     for time in times.tolist():
         now = by_time[np.searchsorted(stamps, time) : np.searchsorted(stamps, time, "right")]
         reach = (slots + 0.5) * period
-        held = slow.latest(time) if hold else now[:0]
-        held = held[time - readings.time[held] <= HELD_PERIODS * slow.period]
+        held = slow.latest(time)
+        held = held[
+            time - readings.time[held] <= (HELD_PERIODS * slow.period if hold else min(_FRESH, slow.period / 20))
+        ]
         rows = np.unique(np.concatenate([now, fast.within(time - reach, time + reach), held]))
         scan = given.take(rows)
         ages = (time - scan.readings.time) * is_slow[rows]

@@ -11,12 +11,14 @@ from tieline_core.arrays import Bools, Floats, positions
 from tieline_core.errors import FileError, listing
 from tieline_core.readings.measurements import Measurements
 from tieline_core.readings.pseudo import filled_in
-from tieline_core.readings.types import CODES, SOURCES, Meters
+from tieline_core.readings.types import CODES, SOURCES, TABLE_OF, TABLES, Meters
 
 INJECTIONS = [CODES[name] for name in ("p_inj", "q_inj", "dc_p_inj")]
 _FAR, _DRIFTED = 3.0, 0.25
 """It is time to retrain once this share of the injections is so many sigmas from the model."""
 _REMEMBERED = 8
+_CLEARLY, _AGREEING = 4.0, 25.0
+"""In chi-square: by how much a jump in the injections must beat one wrong meter, and may trail several."""
 
 
 def is_slow(scan: Measurements) -> Bools:
@@ -36,6 +38,8 @@ class Model:
     """How far each input strayed, at most, from what the others implied. The last is for all of them together."""
     output_mean: Floats
     output_scale: Floats
+    sensitivity: Floats
+    """By output: how the inputs move when it changes by 1 pu."""
     linear: Floats
     layers: tuple[tuple[Floats, Floats], ...]
     """Weights and biases of a network that predicts what `linear` leaves."""
@@ -77,6 +81,22 @@ class Model:
         inputs[~kept] = across @ pulls
         return inputs, ~kept, covariance[np.ix_(~kept, ~kept)] - across @ precision @ across.T
 
+    def as_changes(self, inputs: Floats, covariance: Floats, count: int) -> tuple[float, Floats]:
+        """Odd inputs explained by jumps in so many injections. Returns the chi-square that is left, and for each
+        injection that would do, its jump in per unit."""
+        known = np.isfinite(inputs)
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(known, known)]))
+        left, effects = whiten @ inputs[known], self.sensitivity[:, known] @ whiten.T
+        jumps, least = np.zeros(len(effects)), 1e-4 * (effects**2).sum(axis=1) + 1e-12
+        for _ in range(count):
+            squares = np.maximum((effects**2).sum(axis=1), least)
+            sizes = effects @ left / squares
+            gains = sizes**2 * squares
+            jumps = np.maximum(jumps, np.abs(sizes) * (gains > gains.max() / 2))
+            best = effects[gains.argmax()] / np.sqrt(squares[gains.argmax()])
+            left, effects = left - best * (best @ left), effects - np.outer(effects @ best, best)
+        return float(left @ left), jumps
+
     def forward(self, inputs: Floats) -> Floats:
         hidden = inputs.astype(np.float32)
         for at, (weights, biases) in enumerate(self.layers):
@@ -98,10 +118,11 @@ class Expectation:
     values: Floats
     sigmas: Floats
     replaced: list[str]
-    rejected: Bools
-    """By reading of the scan: the inputs that the others contradict."""
+    rejected: list[int]
+    """The scan's readings that the other inputs contradict."""
     is_strange: bool
     """The inputs are unlike any that it learned from."""
+    has_jumped: bool = False
 
     def judged(self, estimated: Floats) -> tuple[dict[str, Any], list[str]]:
         drift = float(np.mean(np.abs(estimated - self.values) > _FAR * self.sigmas))
@@ -112,6 +133,8 @@ class Expectation:
             if self.is_strange
             else f"{drift:.0%} of its injections are far off"
         )
+        jumped = f"SCADA shows a change in the injections that {self.name} cannot place, so its sigmas are widened"
+        notes += [jumped] * self.has_jumped
         notes += [f"it is time to retrain {self.name}: {why}"] * retrain
         return {"model": self.name, "replaced_inputs": self.replaced, "drift": drift, "retrain": retrain}, notes
 
@@ -122,6 +145,7 @@ class LearnedInjections:
     def __init__(self, name: str, model: Model, inputs: Meters, input_names: list[str], outputs: Meters) -> None:
         self.name, self.model, self.inputs, self.outputs = name, model, inputs, outputs
         self._input_names, self._places = np.array(input_names), (inputs.places(), outputs.places())
+        self._sites = (inputs.element * 2 + inputs.side) * len(TABLES) + TABLE_OF[inputs.type]
         self._misses: dict[float, tuple[Floats, Floats]] = {}
 
     def require_meters(self, given: Measurements) -> None:
@@ -156,10 +180,20 @@ class LearnedInjections:
             model.output_mean + model.output_scale * model.forward(inputs),
             model.output_scale * np.sqrt(variances),
         )
-        # On a thinly metered grid only the model can tell, so the estimate does without these too.
-        rejected = np.isin(scan.readings.places(), self._places[0][replaced & np.isfinite(given) & ~is_strange])
-        names = self._input_names[replaced].tolist()
-        return Expectation(self.name, self.outputs, values, sigmas, names, rejected, bool(is_strange))
+        odd = replaced & np.isfinite(given)
+        if is_strange:
+            sigmas = _FAR * sigmas
+        if odd.any():
+            left, jumps = model.as_changes(given, covariance, int(odd.sum()))
+            as_errors = inputs @ np.linalg.solve(covariance, inputs)
+            # Meters at one place can fail together. At several places, agreeing is hardly chance.
+            if is_strange or left < as_errors + (_AGREEING if len(set(self._sites[odd])) > 1 else -_CLEARLY):
+                return Expectation(self.name, self.outputs, values, sigmas, [], [], bool(is_strange), True)
+        # On a thinly metered grid only the model can tell a wrong meter, so the estimate does without it too.
+        rejected = np.flatnonzero(np.isin(scan.readings.places(), self._places[0][odd])).tolist()
+        return Expectation(
+            self.name, self.outputs, values, sigmas, self._input_names[replaced].tolist(), rejected, bool(is_strange)
+        )
 
     def fill_in(self, scan: Measurements) -> Measurements:
         """Add what the scan has no reading for. Where a smart meter lately showed the model off, so much of that
@@ -178,6 +212,6 @@ class LearnedInjections:
                 self._misses.pop(time, None)
                 self._misses[time] = (np.where(believable, read - expected.values, np.nan), read_sigmas)
                 self._misses = dict(list(self._misses.items())[-_REMEMBERED:])
-        if expected.rejected.any():
-            scan = replace(scan, sigmas=np.where(expected.rejected, np.inf, scan.sigmas))
+        if expected.rejected:
+            scan = replace(scan, sigmas=np.where(np.isin(np.arange(len(scan)), expected.rejected), np.inf, scan.sigmas))
         return replace(filled_in(scan, self.outputs, values, sigmas), learned=(*scan.learned, expected))

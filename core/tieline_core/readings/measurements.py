@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from typing import Any, ClassVar
 
 import numpy as np
@@ -78,10 +79,21 @@ class Measurements:
             raise InputError(f"the sigma of {self.readings.id[~(sigmas >= 0)][0]} is negative or not a number")
         return Measurements(self.grid, self.readings, values, sigmas, self.time_labels, self.path, self.warnings)
 
-    def at(self, time: float) -> Measurements:
-        """The same scan, taken at this time in seconds."""
-        readings = replace(self.readings, time=np.full(len(self), float(time)))
-        return replace(self, readings=readings, time_labels={float(time): repr(time)})
+    def at(self, time: float | str | datetime) -> Measurements:
+        """The same scan, taken at this time: in seconds, or a date, which is in UTC unless it has a zone."""
+        try:
+            moment = datetime.fromisoformat(time) if isinstance(time, str) else time
+            if isinstance(moment, datetime):
+                seconds, label = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp(), moment.isoformat()
+            else:
+                seconds, label = float(moment), str(moment)
+        except (TypeError, ValueError):
+            seconds = np.nan
+        if not np.isfinite(seconds):
+            raise InputError(f"a scan's time is a number of seconds, a datetime or ISO 8601 text, not {time!r}")
+        return replace(
+            self, readings=replace(self.readings, time=np.full(len(self), seconds)), time_labels={seconds: label}
+        )
 
     def _numbers(self, given: Any, name: str) -> Floats:
         try:

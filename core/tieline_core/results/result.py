@@ -121,7 +121,7 @@ class Result(_TableViews):
     def tables(self) -> Tables:
         merged = self._assembly.merged(self._outcomes, self._placement)
         for expected in self.scan.learned:
-            merged.verdicts[np.flatnonzero(expected.rejected)] = BAD
+            merged.verdicts[expected.rejected] = BAD
         return Tables(self._assembly.network, self.scan, merged, self._lost)
 
     def table_names(self) -> list[str]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from tieline_core.arrays import Floats, Ints
 from tieline_core.errors import FileError, listing
+from tieline_core.formats.cells import is_when_clocks_change
 from tieline_core.formats.injection_file import meter_names
 from tieline_core.formats.measurement_file import OPTIONAL, measurements_from
 from tieline_core.formats.table import read_table
@@ -20,7 +20,6 @@ from tieline_core.readings.types import Meters
 
 FEWEST_SNAPSHOTS = 168
 """A week of hours."""
-_CLOCK_MONTHS = (3, 4, 9, 10, 11)
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ def read_history(path: Path, grid: Grid, encoding: str | None = None, date_order
         path, ("type", "element", "value", "time"), [n for n in OPTIONAL if n not in ("id", "time")], encoding
     )
     table.cells |= {"sigma": ["0"] * len(table.rows), "id": [""] * len(table.rows)}
-    given = measurements_from(table, grid, date_order)
+    given = measurements_from(table, grid, date_order, times_repeat=True)
     return replace(given, warnings=tuple(warning for warning in given.warnings if "out of order" not in warning))
 
 
@@ -64,7 +63,7 @@ def tabulated(given: Measurements) -> History:
     skipped = np.flatnonzero(steps > 1.5 * period)
 
     def at_clock_change(rows: Ints) -> Ints:
-        return np.array([row for row in rows if _is_when_clocks_change(times[row])], dtype=int)
+        return np.array([row for row in rows if is_when_clocks_change(times[row])], dtype=int)
 
     def named(rows: Ints) -> str:
         return listing([given.time_labels[time] for time in times[rows].tolist()], 5)
@@ -77,11 +76,6 @@ def tabulated(given: Measurements) -> History:
     if len(gaps := np.setdiff1d(skipped, forward)):
         notes.append(f"gaps of {round((steps[gaps] / period - 1).sum())} periods in all, after {named(gaps)}")
     return _filled(given, History(meters, times, table, period, notes))
-
-
-def _is_when_clocks_change(time: float) -> bool:
-    moment = datetime.fromtimestamp(time, UTC) if 1e8 < time < 1e11 else None
-    return moment is not None and moment.month in _CLOCK_MONTHS and moment.weekday() == 6 and moment.hour < 4
 
 
 def _filled(given: Measurements, history: History) -> History:

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats
-from tieline_core.errors import FileError, InputError, import_extra
+from tieline_core.errors import FileError, InputError, import_extra, listing
 from tieline_core.formats.injection_file import meter_names
 from tieline_core.grid.part import Part
+from tieline_core.grid.tables import DC, Grid
 from tieline_core.readings.learned import LearnedInjections, Model, is_slow
 from tieline_core.readings.measurements import Measurements
+from tieline_core.readings.pseudo import injection_meters
 from tieline_core.readings.types import CODES, SOURCES, Meters
 from tieline_sims.learning.history import History
 from tieline_sims.learning.trials import Trials
@@ -55,6 +57,24 @@ def _live_meters(scan: Measurements, history: History) -> tuple[Meters, Floats, 
         (scan.values * readings.scale)[rows[first]],
         ~np.isin(history.meters.places(), inputs.places()),
     )
+
+
+def _checked_against(grid: Grid, history: History, inputs: Meters) -> list[str]:
+    """Refuse a history in the wrong sign or unit. Returns notes on the loads that it leaves out."""
+    meters, nominal = history.meters, grid.scheduled_power().real
+    loads = np.setdiff1d(np.flatnonzero(nominal < 0), grid.generators.bus)
+    usual = np.median(history.values, axis=0)[
+        at_loads := (meters.type != CODES["q_inj"]) & np.isin(meters.element, loads)
+    ]
+    if len(usual) and np.mean(usual > 0) > 0.8:
+        raise InputError(
+            "the history has the loads generating: an injection is generation minus load, so flip its signs"
+        )
+    if len(usual) and (ratio := np.abs(usual).sum() / -nominal[meters.element[at_loads]].sum()) > 30:
+        raise InputError(f"the history is {ratio:.0f} times the grid's loads: without a `unit` column it is in MW")
+    wanted = injection_meters(grid, loads, loads[grid.buses.phase[loads] != DC])
+    lacking = meter_names(grid, wanted.take(~np.isin(wanted.places(), meters.followed_by(inputs).places())))
+    return [f"there is no history of {listing(lacking)}; when estimating, --pseudo can fill these in"] * bool(lacking)
 
 
 def _draw(known: Floats, count: int, seed: int) -> Floats:
@@ -120,6 +140,7 @@ def learn(
     inputs, sigmas, example, is_output = _live_meters(scan, history)
     if not is_output.any():
         raise InputError("SCADA reads every injection in the history, so there is nothing to learn")
+    notes = _checked_against(grid, history, inputs)
     # Whole stretches are held out, since one hour says much about the next.
     stretch = np.arange(len(history.times)) // min(24, len(history.times) // 20) % 5
     tested, checked = np.flatnonzero(stretch == 2), np.flatnonzero(stretch == 4)
@@ -156,6 +177,7 @@ def learn(
         layers: tuple[tuple[Floats, Floats], ...] = ()
         if with_network:
             layers = _network(lambda: noisy(role == 3), linear, outputs[role == 3], check, seed, progress)
+        sensitivity = trials.sensitivity(history.values.mean(axis=0), float(spread.mean()))[is_output] / scale
         unset = [np.empty(0)] * 5
         plain = Model(
             mean,
@@ -165,6 +187,7 @@ def learn(
             limits,
             centre,
             spread,
+            sensitivity,
             linear,
             (),
             *unset,
@@ -179,7 +202,7 @@ def learn(
     errors = {
         name: float(np.abs(miss * spread).mean()) for name, miss in (misses | {"mean": outputs[role == 0]}).items()
     }
-    notes = [f"{np.count_nonzero(~solved)} samples had no power flow, and are left out"] * (not solved.all())
+    notes += [f"{np.count_nonzero(~solved)} samples had no power flow, and are left out"] * (not solved.all())
     named = (inputs, meter_names(grid, inputs), history.meters.take(is_output))
     network, regression = (LearnedInjections(name, model, *named) for name, model in models.items())
     return Lesson(network, regression, errors, history.notes + notes)

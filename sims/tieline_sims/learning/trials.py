@@ -87,3 +87,8 @@ class Trials:
             return self._plant.true_values(self._plant.flow.solve(active + 1j * reactive, orders))
         except PowerFlowError:
             return np.full(len(self._plant.meters), np.nan)
+
+    def sensitivity(self, injections: Floats, step: float) -> Floats:
+        """By injection: how each reading moves with it."""
+        moved = [self.readings(injections + step * unit, np.random.default_rng(0)) for unit in np.eye(len(injections))]
+        return np.nan_to_num((np.array(moved) - self.readings(injections, np.random.default_rng(0))) / step)
