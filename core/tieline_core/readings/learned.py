@@ -188,6 +188,7 @@ class LearnedInjections:
             as_errors = inputs @ np.linalg.solve(covariance, inputs)
             # Meters at one place can fail together. At several places, agreeing is hardly chance.
             if is_strange or left < as_errors + (_AGREEING if len(set(self._sites[odd])) > 1 else -_CLEARLY):
+                sigmas = np.hypot(np.hypot(sigmas, jumps), values / 2)  # wide enough for any load to have gone
                 return Expectation(self.name, self.outputs, values, sigmas, [], [], bool(is_strange), True)
         # On a thinly metered grid only the model can tell a wrong meter, so the estimate does without it too.
         rejected = np.flatnonzero(np.isin(scan.readings.places(), self._places[0][odd])).tolist()
