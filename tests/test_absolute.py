@@ -63,6 +63,11 @@ def test_areas_reach_the_optimum_of_one(method, coupling, name, areas):
     assert set(one.summary["rejected"]) <= set(truth.summary["rejected"])
 
 
+def test_real_processes_agree_where_the_areas_form_a_loop():
+    grid, scan, _ = simulated("acdc106")
+    assert distance(tieline.estimate(grid, scan, "grid", "linear-wlav"), run(grid, scan, method="linear-wlav")) < 1e-4
+
+
 @pytest.mark.parametrize("number", feeder_socp.CONFORMING)
 def test_conforming_bad_data_is_rejected_with_one_slot(number):
     for row in feeder_socp.conforming(number, "socp", seed=1):

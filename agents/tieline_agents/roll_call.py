@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from tieline_agents.config import Config
 from tieline_core.exchange.wiring import Graph, centre, parents
 from tieline_core.grid.part import COORDINATOR
+from tieline_core.methods.options import Options
 from tieline_protocol.beats import Plan, Seat, Standing
 
 Standings = Mapping[str, Standing]
@@ -61,8 +62,8 @@ def _has_waited(time: float, present: Standings) -> bool:
 
 
 def _team(config: Config, able: list[str], links: Graph, standings: Standings) -> list[str]:
-    """Ours, when the able are divided into teams that can talk. Under ADMM every tie needs its own link."""
-    needs_every_link = config.options.get("coupling") == "admm"
+    """Ours, when the able are divided into teams that can talk. Some methods need a link for every tie."""
+    needs_every_link = Options.of(**config.options).uses_every_tie
     while True:
         team = [able.pop(0)]
         for member in team:

@@ -37,7 +37,7 @@ class Cluster:
     ) -> None:
         if long_lived or sum(len(part.nodes) for part in parts) > _INTERPRETED_BUSES:
             fill_kernel_cache()
-        wiring, secret = wire(parts, options.coupling), secrets.token_hex(16)
+        wiring, secret = wire(parts, options), secrets.token_hex(16)
         self._names, self._scan = [part.name for part in parts], 0
         self._sigmas: list[object] = [None] * len(parts)
         self._children: dict[str, Child] = {}

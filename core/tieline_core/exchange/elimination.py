@@ -34,6 +34,10 @@ class Position:
 _ALONE = Position()
 
 
+def _finite(numbers: Sequence[float] | Floats) -> Floats:
+    return np.fmin(np.array(numbers, float), 1e200)
+
+
 class EliminationExchange:
     def __init__(self, post: Post, position: Position, sharing: Sharing) -> None:
         self.post, self.position, self.sharing = post, position, sharing
@@ -61,7 +65,8 @@ class EliminationExchange:
         return system
 
     async def total(self, sums: Sequence[float] | Floats = (), maxima: Sequence[float] | Floats = ()) -> Totals:
-        reply = await self.relay("total", {"sums": np.array(sums, float), "maxima": np.array(maxima, float)})
+        # The wire takes finite numbers only, and one that has overflowed must still be heard.
+        reply = await self.relay("total", {"sums": _finite(sums), "maxima": _finite(maxima)})
         return Totals(reply["sums"], reply["maxima"])
 
     async def gather(self, numbers: Ints) -> Ints:

@@ -77,9 +77,11 @@ def require_wiring(parts: list[Part], options: Options) -> None:
         )
 
 
-def wire(parts: list[Part], coupling: str) -> Wiring:
-    graph = party_graph(parts, coupling)
+def wire(parts: list[Part], options: Options) -> Wiring:
+    graph = party_graph(parts, options.coupling)
     tree = parents(graph, centre(graph))
     order = list(tree)
     links = [(name, other) for name in order for other in graph[name] if order.index(other) < order.index(name)]
-    return Wiring(positions_in(tree), tuple(link for link in links if coupling == "admm" or tree[link[0]] == link[1]))
+    return Wiring(
+        positions_in(tree), tuple(link for link in links if options.uses_every_tie or tree[link[0]] == link[1])
+    )

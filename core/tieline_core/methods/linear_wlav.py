@@ -204,7 +204,7 @@ class LinearWlav(Wls):
     def _residual_sizes(self, misses: Floats) -> Floats:
         """By meter, in sigmas."""
         sizes, own = np.zeros(self.problem.row_count), self.stands_for >= 0
-        sizes[self.stands_for[own]] = np.abs(misses / self.rows.sigmas)[own]
+        sizes[self.stands_for[own]] = np.abs(misses / np.maximum(self.rows.sigmas, _EXACT * self.sigma))[own]
         return np.where(self.sigmas > _EXACT * self.sigma, sizes, 0.0)[: self.problem.meter_count]
 
     async def _assess_at(self, sizes: Floats, bad: Bools) -> Assessment:

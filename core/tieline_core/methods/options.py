@@ -51,6 +51,11 @@ class Options:
             raise InputError(f"{given['method']} is a baseline for the benchmarks; choose from {', '.join(COUPLINGS)}")
         return cls(**{name: value for name, value in given.items() if value is not None})
 
+    @property
+    def uses_every_tie(self) -> bool:
+        """Whether all neighbours talk, and not only those along the tree."""
+        return self.coupling == "admm" or self.method == "linear-wlav"
+
     def model_of(self, grid: Grid) -> tuple[Grid, list[str]]:
         """The grid as this method sees it, and what the user should know of that."""
         if self.method in ("bilinear", "exponential") and len(grid.admittances):

@@ -43,7 +43,8 @@ class InProcessTeam:
     def __init__(
         self, parts: list[Part], options: Options, courier: Callable[[list[Letter]], list[Letter]] = list
     ) -> None:
-        positions = wire(parts, options.coupling).positions
+        wiring = wire(parts, options)
+        positions, self._links = wiring.positions, {*wiring.links, *(link[::-1] for link in wiring.links)}
         held: dict[str, Part | None] = {part.name: part for part in parts}
         held |= {name: None for name in positions if name not in held}
         self.parties = {name: Party(name, part, positions[name], options) for name, part in held.items()}
@@ -67,6 +68,8 @@ class InProcessTeam:
             for party in self.parties.values():
                 party.post.outbox.clear()
             for letter in self._courier(letters):
+                if (letter.sender, letter.recipient) not in self._links:
+                    raise ClusterError(f"{letter.sender} has no link to {letter.recipient}")
                 self.parties[letter.recipient].post.deliver(letter)
         for task in tasks[len(feeds) :]:
             task.abandon()
