@@ -39,7 +39,8 @@ def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setu
     """Every method and coupling on a small grid, and the exact ones on a large one."""
     counts = counts or ([2] if quick else [2, 4, 8, 16, 32])
     pairs = [(method, coupling) for method, couplings in COUPLINGS.items() for coupling in couplings]
-    chosen = [Setup(case or ("case14" if quick else "case118"), *pair, count) for pair in pairs for count in counts]
+    small = dict.fromkeys(COUPLINGS, "case118") | dict.fromkeys(("socp", "linear-wlav"), "case33bw")  # feeder methods
+    chosen = [Setup(case or ("case14" if quick else small[pair[0]]), *pair, n) for pair in pairs for n in counts]
     exact = [coupling for coupling in COUPLINGS["wls"] if coupling != "admm"]
     large = [Setup(_HEADLINE[0], "wls", coupling, count) for coupling in exact for count in counts]
     compared = [
