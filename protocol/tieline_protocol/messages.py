@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 VERSION = 1
-ARRAY_TYPES = ("<f8", "<i8", "<i4", "<u4", "<u2", "|u1", "|b1", "<c16")
+ARRAY_TYPES = ("<f8", "<i8", "<i4", "<u4", "<u2", "|u1", "|b1", "<c16", "<f4")
 """An array is a msgpack extension whose code is its type's place here, counted from 1."""
 _CODES = {np.dtype(name): code for code, name in enumerate(ARRAY_TYPES, 1)}
 

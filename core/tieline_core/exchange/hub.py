@@ -18,6 +18,8 @@ from tieline_core.linalg.modular import PRIME, ModularFactor
 from tieline_core.linalg.pattern import Pattern
 
 _TRANSPOSED = [0, 2, 1, 3]
+_SHORT = 200
+"""Pairs. On a smaller boundary, halving the bytes of a step is not worth its digits."""
 
 
 _FIELDS = {
@@ -106,7 +108,9 @@ class _Junction:
     def merge_solve(self, bodies: list[Body], merged: Body) -> None:
         given = np.concatenate([body["vector"] for body in bodies])
         vector = np.bincount(self._halves, given, 2 * len(self.keys)).astype(float, copy=False).reshape(-1, 2)
-        if renewed := [(m, body) for m, body in zip(self.members, bodies, strict=True) if "matrix" in body]:
+        renewed = [(m, body) for m, body in zip(self.members, bodies, strict=True) if "matrix" in body]
+        self._is_renewed = bool(renewed)
+        if renewed:
             for member, body in renewed:
                 member.matrix = member.turned(body["matrix"].reshape(-1, 4))
             self.factor.blocks[:] = 0.0
@@ -121,6 +125,10 @@ class _Junction:
 
     def spread_solve(self, reply: Body) -> list[Body]:
         solution = self.factor.expand(reply["vector"].reshape(-1, 2))
+        # With an old factor the step is only near the right one, and the next gradient makes up for its rounding.
+        # Only the root may round, since every copy of an unknown must take the same step.
+        if not self._is_renewed and not len(self.kept) and len(solution) >= _SHORT:
+            solution = solution.astype(np.float32)
         return [{"vector": solution[member.pairs].ravel()} for member in self.members]
 
     def spread_invert(self, reply: Body) -> list[Body]:

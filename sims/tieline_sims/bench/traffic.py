@@ -47,6 +47,7 @@ def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setu
         Setup(name, method, coupling, int(max(system.areas)), system.diameter)
         for name, system in list(SYSTEMS.items())[: 1 if quick else None]
         for method, coupling in (("track", "tree"), ("diffusive", "admm"), ("consensus", "admm"))
+        if (name, method) != ("case118", "diffusive")  # its messages would be 8 MB each
     ]
     return chosen if case else chosen + compared + large * (not quick)
 
