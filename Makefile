@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/tieline demo --out out/demo
 
 test: .venv/installed-dev
-	$(BIN)/python -c "from tieline_coordinator.warm_up import fill_kernel_cache as fill; fill()"
+	$(BIN)/python -c "from tieline_core.running.warm_up import fill_kernel_cache as fill; fill()"
 	$(BIN)/python -m pytest -q -n 3 --dist worksteal
 
 lint: .venv/installed-dev

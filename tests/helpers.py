@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import tieline
-from tieline_coordinator.session import Session
-from tieline_core.formats.grid_json import grid_from_json
-from tieline_core.formats.measurement_file import measurements_from
-from tieline_core.formats.table import Table
-from tieline_core.grid.part import Division
+from tieline.launcher.session import Session
+from tieline_core.formats.native.grid_json import grid_from_json
+from tieline_core.formats.tables.measurement_file import measurements_from
+from tieline_core.formats.tables.table import Table
+from tieline_core.grid.division import Division
 from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.running.team import InProcessTeam

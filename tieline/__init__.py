@@ -21,7 +21,7 @@ from tieline_core.errors import (
 if TYPE_CHECKING:
     from tieline.api import Estimator, estimate, read_grid, read_measurements, write_grid, write_results
     from tieline_core.grid.tables import Grid
-    from tieline_core.readings.measurements import Measurements
+    from tieline_core.measurements.readings import Measurements
     from tieline_core.results.result import Result, Series
 
 __version__ = "0.1.0"

@@ -11,21 +11,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from tieline_coordinator.session import Areas, Session, real_team
+from tieline.launcher.session import Areas, Session, real_team
 from tieline_core.compiled import compile_from_now_on
 from tieline_core.errors import InputError
-from tieline_core.formats.grid_json import write_grid_json
-from tieline_core.formats.injection_file import read_injections
-from tieline_core.formats.measurement_file import read_measurement_file
-from tieline_core.formats.pandapower_tables import is_net
+from tieline_core.formats.bundled import load_grid
+from tieline_core.formats.native import result_folder
+from tieline_core.formats.native.grid_json import write_grid_json
+from tieline_core.formats.native.injection_file import read_injections
+from tieline_core.formats.pandapower.tables import is_net
+from tieline_core.formats.tables.measurement_file import read_measurement_file
 from tieline_core.grid.tables import Grid
 from tieline_core.grid.topology import with_reference
+from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.preparation import Preparation
-from tieline_core.results import files
 from tieline_core.results.result import Result, Series
-from tieline_sims.bundled import load_grid
+from tieline_core.running.preparation import Preparation
 
 FilePath = str | os.PathLike[str]
 Net = Mapping[str, Any]
@@ -36,7 +36,7 @@ Progress = Callable[[list[Measurements]], Iterable[Measurements]]
 def read_grid(source: FilePath | Net, *, encoding: str | None = None) -> Grid:
     """Read a grid file of any known format, a bundled grid by name, or a pandapower net."""
     if is_net(source):
-        from tieline_core.formats.pandapower_net import grid_from_net
+        from tieline_core.formats.pandapower.reader import grid_from_net
 
         return grid_from_net(source)
     if not isinstance(source, str | os.PathLike):
@@ -135,16 +135,16 @@ def estimate(
 def write_results(result: Result | Series, folder: FilePath, *, report: bool = True) -> None:
     """Write the tables, summary.json and report.html."""
     rendered = result_files(result, report)
-    files.clear(Path(folder))
-    files.write_files(Path(folder), rendered, succeeded=result.status != "failed")
+    result_folder.clear(Path(folder))
+    result_folder.write_files(Path(folder), rendered, succeeded=result.status != "failed")
 
 
 def result_files(result: Result | Series, report: bool) -> dict[str, str]:
     if not report:
-        return files.rendered(result)
+        return result_folder.rendered(result)
     from tieline.report.run_report import run_report
 
-    return files.rendered(result) | {"report.html": run_report(result)}
+    return result_folder.rendered(result) | {"report.html": run_report(result)}
 
 
 def _as_grid(grid: Any) -> Grid:

@@ -12,11 +12,11 @@ import numpy as np
 
 from tieline import api
 from tieline_core.errors import DivergenceError, InputError, IterationLimitError, listing
-from tieline_core.formats.pandapower_results import clear_results, write_back
-from tieline_core.formats.pandapower_tables import is_net
+from tieline_core.formats.pandapower.results import clear_results, write_back
+from tieline_core.formats.pandapower.tables import is_net
 from tieline_core.grid import topology
 from tieline_core.grid.tables import Grid, Loads
-from tieline_core.readings.types import CODES
+from tieline_core.measurements.meters import CODES
 
 __all__ = ["estimate"]
 

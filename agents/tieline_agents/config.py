@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from tieline_core.errors import FileError, InputError, listing
-from tieline_core.formats.part_file import digest
+from tieline_core.formats.native.part_file import digest
 from tieline_core.formats.text import decode, read_bytes
 from tieline_core.methods.options import Options
 from tieline_protocol.admission import checked_key

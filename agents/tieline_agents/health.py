@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from tieline_core.errors import InputError
-from tieline_protocol.switchboard import log
+from tieline_protocol.sockets import log
 
 STATUS, STATUS_SECONDS = "status.json", 1.0
 _FIELDS = ("peer", "cause", "file", "scan", "status", "absent", "seconds", "latency_seconds", "bytes", "listen")

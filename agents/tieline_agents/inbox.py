@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tieline_agents.config import Config
-from tieline_agents.shelf import UNTIMED, Shelf
+from tieline_agents.result_store import UNTIMED, ResultStore
 from tieline_core.errors import FileError, InputError, listing
 from tieline_core.formats.text import read_bytes, write_atomically
-from tieline_core.readings.measurements import Measurements
-from tieline_protocol.switchboard import log
+from tieline_core.measurements.readings import Measurements
+from tieline_protocol.sockets import log
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _FILES_IN_MEMORY = 8
@@ -34,7 +34,9 @@ class Pending:
 
 
 class Inbox:
-    def __init__(self, folder: Path, config: Config, shelf: Shelf, read: Callable[[Path], list[Measurements]]) -> None:
+    def __init__(
+        self, folder: Path, config: Config, shelf: ResultStore, read: Callable[[Path], list[Measurements]]
+    ) -> None:
         self._folder, self._config, self._shelf, self._read = folder, config, shelf, read
         for name in ("taken", "done", "refused"):
             (folder / name).mkdir(parents=True, exist_ok=True)

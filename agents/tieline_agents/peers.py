@@ -15,11 +15,11 @@ import zmq
 
 from tieline_agents.config import Config
 from tieline_core.errors import TielineError
-from tieline_core.grid.part import COORDINATOR
+from tieline_core.grid.equipment import COORDINATOR
 from tieline_protocol.admission import CurveKeys
-from tieline_protocol.beats import BEAT, Beat, Plan, Standing, read_beat
+from tieline_protocol.heartbeat import HEARTBEAT, Heartbeat, PartyStatus, Plan, read_heartbeat
 from tieline_protocol.messages import Message, ProtocolError
-from tieline_protocol.switchboard import Switchboard, log
+from tieline_protocol.sockets import Sockets, log
 
 _STRIKES = 3
 _SHUNNED_DEADLINES = 4
@@ -27,7 +27,7 @@ _SHUNNED_DEADLINES = 4
 
 @dataclass
 class _Link:
-    beat: Beat | None = None
+    beat: Heartbeat | None = None
     heard_at: float = -math.inf
     dialled_at: float = -math.inf
     told_at: float = -math.inf
@@ -40,14 +40,14 @@ class _Link:
 
 
 class Peers:
-    """Hold `lock` to use the switchboard: a thread keeps the beats going during a long solve."""
+    """Hold `lock` to use the sockets: a thread keeps the beats going during a long solve."""
 
     def __init__(self, config: Config, secret_key: str, ties: list[str]) -> None:
         self._config, self.name, self._setup = config, config.name, config.setup
         keys = CurveKeys(secret_key, {peer.name: peer.public_key for peer in config.peers})
-        self.switchboard, self.lock = Switchboard(self.name, keys, config.largest_message_bytes), threading.RLock()
+        self.sockets, self.lock = Sockets(self.name, keys, config.largest_message_bytes), threading.RLock()
         self._links = {peer.name: _Link() for peer in config.peers}
-        self.standings = {self.name: Standing(ticket=secrets.randbits(31), ties=ties)}
+        self.standings = {self.name: PartyStatus(ticket=secrets.randbits(31), ties=ties)}
         self.plan: Plan | None = None
         self.last_rounds: dict[str, int] = {}
         self.beat_bytes, self._life, self._count = 0, secrets.randbits(31), 0
@@ -55,14 +55,14 @@ class Peers:
         self._period = min(config.deadline_seconds / 10, 1.0)
         if config.listen:
             try:
-                self.switchboard.listen(config.listen, [peer.name for peer in config.peers if not peer.endpoint])
+                self.sockets.listen(config.listen, [peer.name for peer in config.peers if not peer.endpoint])
             except zmq.ZMQError as error:
-                self.switchboard.close()
+                self.sockets.close()
                 raise TielineError(f"cannot listen on {config.listen}: {error.strerror}") from None
         threading.Thread(target=self._beat_while_busy, daemon=True).start()
 
     @property
-    def own(self) -> Standing:
+    def own(self) -> PartyStatus:
         return self.standings[self.name]
 
     def declare(self, **changes: Any) -> None:
@@ -71,8 +71,8 @@ class Peers:
                 self.standings[self.name] = self.own.model_copy(update=changes | {"version": self.own.version + 1})
                 self._has_news()
 
-    def hear(self, message: Message) -> Beat:
-        link, beat = self._links[message.sender], read_beat(message.body)
+    def hear(self, message: Message) -> Heartbeat:
+        link, beat = self._links[message.sender], read_heartbeat(message.body)
         if beat.setup != self._setup:
             raise ProtocolError("it has another grid, other areas or other options; split once for all parties")
         if message.sender not in beat.standings or not beat.standings.keys() <= set(self._config.parties):
@@ -90,7 +90,7 @@ class Peers:
                 self._note(name, standing, message.sender)
         return beat
 
-    def _note(self, name: str, standing: Standing, sender: str) -> None:
+    def _note(self, name: str, standing: PartyStatus, sender: str) -> None:
         known = self.standings.get(name)
         if name == self.name:
             if standing.version >= self.own.version and standing != self.own:  # of our last life: outbid it
@@ -117,7 +117,7 @@ class Peers:
                     log.log(level, "peer up" if alive else "peer down", extra={"peer": peer.name})
                 # A new connection, since TCP backs off for minutes once a network has been cut.
                 if peer.endpoint and now - max(link.heard_at, link.dialled_at) > max(deadline, 1.0):
-                    self.switchboard.dial(peer.name, peer.endpoint, queue_until_connected=False)
+                    self.sockets.dial(peer.name, peer.endpoint, queue_until_connected=False)
                     link.dialled_at = now
             self.declare(hears=[name for name, link in self._links.items() if link.alive])
             self.beat()
@@ -131,10 +131,12 @@ class Peers:
                 # The coordinator alone decides for all, so it passes on nothing but what each said itself.
                 told = {n: s for n, s in self.standings.items() if self.name != COORDINATOR or n in (self.name, name)}
                 last_round = self.last_rounds.get(name, -1)
-                beat = Beat(setup=self._setup, standings=told, plan=self.plan, last_round=last_round, leaving=leaving)
+                beat = Heartbeat(
+                    setup=self._setup, standings=told, plan=self.plan, last_round=last_round, leaving=leaving
+                )
                 self._count += 1
-                message = Message(self.name, self._life, self._count, BEAT, beat.model_dump(exclude_defaults=True))
-                if size := self.switchboard.send(name, message):
+                message = Message(self.name, self._life, self._count, HEARTBEAT, beat.model_dump(exclude_defaults=True))
+                if size := self.sockets.send(name, message):
                     link.told_at, self.beat_bytes = now, self.beat_bytes + size
 
     def why_hopeless(self, peer: str, awaited_round: int) -> str:
@@ -172,7 +174,7 @@ class Peers:
         with self.lock:
             self.beat(leaving=True)
             self._closed.set()
-            self.switchboard.close(linger_seconds=1.0)
+            self.sockets.close(linger_seconds=1.0)
 
     def _has_news(self, but: str = "") -> None:
         for name, link in self._links.items():

@@ -10,22 +10,22 @@ from pathlib import Path
 from typing import Any
 
 from tieline_agents import health
+from tieline_agents.area_estimator import AreaEstimator
 from tieline_agents.config import Config, read_secret_key
-from tieline_agents.courier import Courier
-from tieline_agents.desk import Desk
 from tieline_agents.inbox import Inbox
 from tieline_agents.peers import Peers
-from tieline_agents.roll_call import live_links, next_plan
-from tieline_agents.shelf import Shelf, scan_name
-from tieline_core.exchange.post import Task
-from tieline_core.exchange.wiring import parents
-from tieline_core.formats.part_file import read_part
-from tieline_core.results.files import rendered
+from tieline_agents.result_store import ResultStore, scan_name
+from tieline_agents.transport import MessageTransport
+from tieline_coordinator.scheduler import live_links, next_plan
+from tieline_core.couplings.message_queue import Task
+from tieline_core.formats.native.part_file import read_part
+from tieline_core.formats.native.result_folder import rendered
 from tieline_core.results.result import Result
 from tieline_core.running.party import Failure, Report
-from tieline_protocol.beats import BEAT, Plan
+from tieline_core.running.wiring import parents
+from tieline_protocol.heartbeat import HEARTBEAT, Plan
 from tieline_protocol.messages import Message, ProtocolError
-from tieline_protocol.switchboard import log
+from tieline_protocol.sockets import log
 
 Render = Callable[[Result], dict[str, str]]
 _TICK = 0.02
@@ -38,8 +38,8 @@ class Service:
     def __init__(self, folder: Path, config: Config, render: Render) -> None:
         self._folder, self._config, self._render = folder, config, render
         part = read_part(folder) if config.name in config.with_readings else None
-        self._shelf = Shelf(folder, config.setup)
-        self._desk = Desk(config, part, self._shelf.recall(), folder)
+        self._shelf = ResultStore(folder, config.setup)
+        self._desk = AreaEstimator(config, part, self._shelf.recall(), folder)
         self._inbox = Inbox(folder / "inbox", config, self._shelf, self._desk.read)
         ties = sorted(set(part.sharing.partner.tolist())) if part else []
         self._peers = Peers(config, read_secret_key(folder), ties)
@@ -71,7 +71,7 @@ class Service:
 
     def _is_done(self) -> bool:
         own = self._peers.own
-        if self._desk.part is not None and self._desk.part.nodes.own.any():
+        if self._desk.part is not None and self._desk.part.own.any():
             return self._inbox.is_empty
         return self._inbox.is_empty and own.settled and not own.hears
 
@@ -93,12 +93,12 @@ class Service:
 
     def _receive(self, seconds: float) -> None:
         """All that has come, so that our own delay is not taken for a peer's silence."""
-        switchboard = self._peers.switchboard
+        sockets = self._peers.sockets
         for turn in range(1000):
             with self._peers.lock:
-                if turn and not switchboard.has_mail():
+                if turn and not sockets.has_mail():
                     return
-                received = switchboard.receive(seconds)
+                received = sockets.receive(seconds)
             for message, size in received:
                 try:
                     self._take(message, size)
@@ -107,7 +107,7 @@ class Service:
 
     def _take(self, message: Message, size: int) -> None:
         peers = self._peers
-        if message.kind == BEAT:
+        if message.kind == HEARTBEAT:
             plan = peers.hear(message).plan
             seat = plan and plan.seats.get(peers.name)
             if plan and seat and seat.ticket == peers.own.ticket and self._task is None:
@@ -147,7 +147,10 @@ class Service:
         if self._task is None:
             self._leave(plan, warm=False)
             return
-        self._courier, self._moved_at = Courier(peers.switchboard, desk.party.post, counts_all=True), time.monotonic()
+        self._courier, self._moved_at = (
+            MessageTransport(peers.sockets, desk.party.queue, counts_all=True),
+            time.monotonic(),
+        )
         with peers.lock:
             peers.plan, peers.last_rounds = plan, self._courier.last_rounds
             # One who works through a backlog alone must not keep the others waiting.
@@ -156,7 +159,7 @@ class Service:
             peers.beat()  # the plan must be on each link before any letter
 
     def _advance(self, task: Task[Report]) -> None:
-        peers, post, plan = self._peers, self._desk.party.post, self._peers.plan
+        peers, post, plan = self._peers, self._desk.party.queue, self._peers.plan
         assert plan is not None
         began, report = time.monotonic(), None
         try:

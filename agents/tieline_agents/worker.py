@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from tieline_agents.courier import Courier
+from tieline_agents.transport import MessageTransport
 from tieline_core.compiled import compile_from_now_on
-from tieline_core.exchange.elimination import Position
-from tieline_core.exchange.post import Body, Task
+from tieline_core.couplings.boundary_equivalents import Position
+from tieline_core.couplings.message_queue import Body, Task
+from tieline_core.measurements.meters import Meters
+from tieline_core.measurements.scan import Scan
 from tieline_core.methods.options import Options
-from tieline_core.readings.types import Meters
 from tieline_core.running.packing import pack_report, unpack_part
-from tieline_core.running.party import Party, Report, Tally
+from tieline_core.running.party import Party, Report, TrafficCounter
 from tieline_protocol.admission import SharedSecret
 from tieline_protocol.messages import Message
-from tieline_protocol.switchboard import Switchboard
+from tieline_protocol.sockets import Sockets
 
 LAUNCHER = "launcher:"
 """The colon keeps it apart from any area's name."""
@@ -26,15 +27,13 @@ LOOPBACK = "tcp://127.0.0.1:0"
 
 class Worker:
     party: Party
-    courier: Courier
+    courier: MessageTransport
 
     def __init__(self, name: str, orders: dict[str, Any]) -> None:
         self.name = name
-        self.switchboard = Switchboard(name, SharedSecret(orders["secret"]))
-        self.switchboard.dial(LAUNCHER, orders["launcher"])
-        self._tell(
-            "hello", {"endpoint": self.switchboard.listen(LOOPBACK, orders["callers"]) if orders["callers"] else ""}
-        )
+        self.sockets = Sockets(name, SharedSecret(orders["secret"]))
+        self.sockets.dial(LAUNCHER, orders["launcher"])
+        self._tell("hello", {"endpoint": self.sockets.listen(LOOPBACK, orders["callers"]) if orders["callers"] else ""})
         self._task: Task[Report] | None = None
         self._sigmas = np.empty(0)
         self._early: list[tuple[Message, int]] | None = []
@@ -42,7 +41,7 @@ class Worker:
 
     def run(self) -> None:
         while True:
-            received = self.switchboard.receive(60.0)
+            received = self.sockets.receive(60.0)
             began = time.process_time()
             for message, size in received:
                 if message.sender != LAUNCHER:
@@ -58,16 +57,16 @@ class Worker:
             if done and self._task is not None:
                 report, self._task = self._task.result, None
                 report.traffic, report.busy_seconds = self.courier.tally.rows(), self._busy
-                self._tell("report", pack_report(report), self.party.post.scan)
+                self._tell("report", pack_report(report), self.party.queue.scan)
 
     def _tell(self, kind: str, body: Body, scan: int = 0) -> None:
-        self.switchboard.send(LAUNCHER, Message(self.name, scan, 0, kind, body))
+        self.sockets.send(LAUNCHER, Message(self.name, scan, 0, kind, body))
 
     def _take(self, message: Message, size: int) -> None:
         if self._early is not None:
             self._early.append((message, size))
         elif message.kind != "hello":
-            if self.party.part is None and message.scan > self.party.post.scan:
+            if self.party.part is None and message.scan > self.party.queue.scan:
                 self._begin(message.scan, {"values": self._sigmas, "time": None})
             self.courier.deliver(message, size)
 
@@ -75,12 +74,12 @@ class Worker:
         if kind == "part":
             part, position = body["part"] and unpack_part(body["part"]), Position(**body["position"])
             self.party = Party(self.name, part, position, Options(**body["options"]))
-            self.courier = Courier(self.switchboard, self.party.post)
+            self.courier = MessageTransport(self.sockets, self.party.queue)
             if body["compile"]:
                 compile_from_now_on()
             for peer, endpoint in body["calls"].items():
-                self.switchboard.dial(peer, endpoint)
-                self.switchboard.send(peer, Message(self.name, 0, 0, "hello", {}))
+                self.sockets.dial(peer, endpoint)
+                self.sockets.send(peer, Message(self.name, 0, 0, "hello", {}))
             early, self._early = self._early or [], None
             for letter in early:
                 self._take(*letter)
@@ -93,5 +92,5 @@ class Worker:
         if self._task is not None:
             self._task.abandon()
         self._sigmas = body.get("sigmas", self._sigmas)
-        self.courier.tally, self._busy = Tally(), 0.0
-        self._task = self.party.begin(scan, body["values"], self._sigmas, body["time"])
+        self.courier.tally, self._busy = TrafficCounter(), 0.0
+        self._task = self.party.begin(scan, Scan(body["values"], self._sigmas, body["time"]))

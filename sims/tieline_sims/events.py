@@ -10,7 +10,7 @@ from tieline_core.arrays import Floats
 from tieline_core.errors import InputError, listing
 from tieline_core.grid import topology
 from tieline_core.grid.tables import Grid
-from tieline_core.readings.measurements import Measurements
+from tieline_core.measurements.readings import Measurements
 
 KINDS = ("load-step", "gross-error", "zero-reading", "topology")
 

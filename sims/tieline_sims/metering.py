@@ -10,9 +10,9 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.errors import InputError
 from tieline_core.grid.tables import DC
+from tieline_core.measurements.meters import CODES, TYPES, Meters
 from tieline_core.model.converters import CONVERTER, LINK, working
 from tieline_core.model.network import Network
-from tieline_core.readings.types import CODES, TYPES, Meters
 
 _SPARSE_SHARE = 0.3
 _IS_ANGLE = np.array([meter_type.dimension == "angle" for meter_type in TYPES])

@@ -9,15 +9,15 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Complexes, Floats
 from tieline_core.errors import InputError
+from tieline_core.estimation.outcome import Outcome
 from tieline_core.grid.tables import Grid
-from tieline_core.methods.outcome import Outcome
+from tieline_core.measurements.meters import Meters
+from tieline_core.measurements.readings import Measurements
 from tieline_core.model.equations import NetworkEquations, RowList
 from tieline_core.model.power_flow import PowerFlow
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.types import Meters
 from tieline_core.results.assembly import Assembly
 from tieline_core.results.result import Result, Run
-from tieline_core.running.feeding import Placement
+from tieline_core.running.distribution import Placement
 from tieline_core.running.party import Report
 from tieline_sims.events import Event, opened
 from tieline_sims.metering import Accuracy, control_orders, place_meters

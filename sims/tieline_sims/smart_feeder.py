@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 from tieline_core.arrays import Floats
 from tieline_core.errors import import_extra
 from tieline_core.grid.tables import DC, Grid
+from tieline_core.measurements.meters import CODES, SOURCES
+from tieline_core.measurements.pseudo import injection_meters
+from tieline_core.measurements.readings import Measurements
 from tieline_core.model.power_flow import PowerFlow
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.pseudo import injection_meters
-from tieline_core.readings.types import CODES, SOURCES
 from tieline_core.results.result import Result
 from tieline_sims.metering import Accuracy, device_meters, meters_of
 from tieline_sims.simulation import Plant

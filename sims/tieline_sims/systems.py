@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from tieline_core.formats.grid_json import write_grid_json
+from tieline_core.formats.bundled import FOLDER, load_grid
+from tieline_core.formats.native.grid_json import write_grid_json
 from tieline_core.grid.tables import BUS_COLUMNS, DC, Branches, Buses, Converters, Generators, Grid, Links, Loads
-from tieline_sims.bundled import FOLDER, load_grid
 
 
 def three118() -> Grid:

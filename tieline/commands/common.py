@@ -10,7 +10,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from tieline_core.errors import FileError
-from tieline_core.methods.options import COUPLINGS
+from tieline_core.methods.table import COUPLINGS
 
 _Item = TypeVar("_Item")
 

@@ -13,10 +13,10 @@ import typer
 from tieline import api
 from tieline.commands import common
 from tieline.commands.common import complain, say, with_progress
-from tieline_coordinator.session import divide
+from tieline.launcher.session import divide
 from tieline_core.errors import EstimationError, TielineError, listing
+from tieline_core.formats.native import result_folder
 from tieline_core.methods.options import Options
-from tieline_core.results import files
 from tieline_core.results.result import Result, Series, failed_summary
 
 EXIT_STATUS = {"ok": 0, "failed": 1, "partial": 3}
@@ -48,7 +48,7 @@ def estimate(
         "coupling": coupling, "zero_injection": zero_injection, "uncertainty": uncertainty, "tolerance": tolerance,
         "max_iterations": max_iterations, "sweeps": sweeps, "forgetting": forgetting,
     }  # fmt: skip
-    files.clear(out, [Path(given) for given in (grid, measurements, areas) if given])
+    result_folder.clear(out, [Path(given) for given in (grid, measurements, areas) if given])
     _mark_failed(out, "the run did not finish", method, coupling)
     try:
         options = Options.of(method=method, **settings)
@@ -73,7 +73,11 @@ def estimate(
 
 
 def _mark_failed(out: Path, message: str, method: str, coupling: str | None) -> None:
-    files.write_files(out, {files.SUMMARY: files.json_text(failed_summary(message, method, coupling))}, succeeded=False)
+    result_folder.write_files(
+        out,
+        {result_folder.SUMMARY: result_folder.json_text(failed_summary(message, method, coupling))},
+        succeeded=False,
+    )
 
 
 def _tell(result: Result | Series, out: Path) -> None:

@@ -10,12 +10,13 @@ import typer
 from tieline import api
 from tieline.commands import common
 from tieline.commands.common import complain, protect, say, with_progress
-from tieline_coordinator.session import cut, divide
+from tieline.launcher.session import divide
 from tieline_core.errors import InputError, listing
-from tieline_core.formats.injection_file import write_injections
-from tieline_core.formats.part_file import read_part
+from tieline_core.formats.native.injection_file import write_injections
+from tieline_core.formats.native.part_file import read_part
+from tieline_core.grid.division import cut
 from tieline_core.grid.part import whole
-from tieline_core.running.feeding import meter_owners
+from tieline_core.running.distribution import meter_owners
 
 _AS_GOOD = 1.03
 
@@ -34,9 +35,9 @@ def learn(
     date_order: common.DateOrder = None,
 ) -> None:
     """Learn to predict the injections between smart-meter readings from the live SCADA readings."""
-    from tieline_coordinator.deployment import own_readings
-    from tieline_sims.learning import training
-    from tieline_sims.learning.history import read_history, tabulated
+    from tieline.deployment.folders import own_readings
+    from tieline_core.learning import training
+    from tieline_core.learning.history import read_history, tabulated
 
     for given in (grid, history, meters):
         protect(given, out)

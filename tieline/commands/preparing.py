@@ -11,9 +11,9 @@ from tieline import api
 from tieline.commands import common
 from tieline.commands.common import protect, say, with_progress
 from tieline_core.errors import FileError
-from tieline_core.formats.table import csv_text
+from tieline_core.formats.native import result_folder
+from tieline_core.formats.tables.table import csv_text
 from tieline_core.formats.text import write_atomically
-from tieline_core.results import files
 from tieline_core.results.result import Series
 
 
@@ -48,7 +48,7 @@ def simulate(
     from tieline_sims.simulation import Simulation
 
     protect(grid, out)
-    if truth is not None and out.resolve() in [(truth / name).resolve() for name in files.RESULT_FILES]:
+    if truth is not None and out.resolve() in [(truth / name).resolve() for name in result_folder.RESULT_FILES]:
         raise FileError(out, [("", "the truth would overwrite it; choose another name or folder")])
     accuracy = Accuracy(sigma, relative_sigma, voltage_sigma)
     events = tuple(Event.parse(text, scans) for text in event or ())

@@ -13,9 +13,9 @@ import typer
 from tieline import api
 from tieline.commands import common
 from tieline.commands.common import complain, say
-from tieline_coordinator.session import divide
+from tieline.launcher.session import divide
 from tieline_core.errors import InputError
-from tieline_core.grid.part import COORDINATOR
+from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.topology import with_reference
 from tieline_core.methods.options import Options
 
@@ -50,7 +50,7 @@ def split(
     report: common.Report = True,
 ) -> None:
     """Write a folder for each area and the coordinator, to run on a host of its own, and a Compose file."""
-    from tieline_coordinator.deployment import Addresses, deploy
+    from tieline.deployment.folders import Addresses, deploy
 
     options = Options.of(
         method=method, coupling=coupling, zero_injection=zero_injection, uncertainty=uncertainty, tolerance=tolerance,
@@ -86,7 +86,7 @@ def _serve(folder: Path, once: bool, is_coordinator: bool) -> None:
     from tieline_agents import health
     from tieline_agents.config import read_config
     from tieline_agents.service import Service
-    from tieline_coordinator.warm_up import load_kernels
+    from tieline_core.running.warm_up import load_kernels
 
     config = read_config(folder)
     if (config.name == COORDINATOR) != is_coordinator:

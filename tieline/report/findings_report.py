@@ -7,9 +7,9 @@ from pathlib import Path
 
 from tieline.report import page
 from tieline.report.charts import chart, standalone
-from tieline_core.formats.table import csv_text
+from tieline_core.formats.native.result_folder import json_text
+from tieline_core.formats.tables.table import csv_text
 from tieline_core.formats.text import write_atomically
-from tieline_core.results.files import json_text
 from tieline_sims.figures import Findings
 
 FIGURES = "figures.json"

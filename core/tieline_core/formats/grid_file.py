@@ -19,15 +19,15 @@ def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
     if text.lstrip()[:1] in "{[":
         return _read_json(text, path)
     if path.suffix.lower() == ".raw" or _PSSE.match(text):
-        from tieline_core.formats.psse import read_psse
+        from tieline_core.formats.psse.reader import read_psse
 
         return read_psse(text, path)
     if path.suffix.lower() == ".dss" or _OPENDSS.search(text[:100_000]):
-        from tieline_core.formats.opendss import read_opendss
+        from tieline_core.formats.opendss.reader import read_opendss
 
         return read_opendss(text, path, encoding)
     if path.suffix.lower() == ".m" or re.search(r"^\s*(function\b|mpc\.)", text[:100_000], re.MULTILINE):
-        from tieline_core.formats.matpower import read_matpower
+        from tieline_core.formats.matpower.reader import read_matpower
 
         return read_matpower(text, path)
     if path.suffix.lower() == ".json":
@@ -37,17 +37,17 @@ def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
 
 
 def _read_json(text: str, path: Path) -> Grid:
-    from tieline_core.formats import grid_json
+    from tieline_core.formats.native import grid_json
 
     document = grid_json.parse_json(text, path)
     if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
-        from tieline_core.formats.pandapower_file import read_pandapower
+        from tieline_core.formats.pandapower.json_file import read_pandapower
 
         return read_pandapower(document, path)
     if isinstance(document, dict) and (document.get("format") == grid_json.FORMAT or "buses" in document):
         return grid_json.grid_from_json(document, path)
     if isinstance(document, dict) and document.keys() & {"data", "node"}:
-        from tieline_core.formats.pgm import read_pgm
+        from tieline_core.formats.power_grid_model.reader import read_pgm
 
         return read_pgm(document, path)
     own = f'Tieline\'s own starts with "format": "{grid_json.FORMAT}"'

@@ -8,8 +8,9 @@ from scipy import sparse
 from tieline_core.arrays import Ints, Labels
 from tieline_core.errors import InputError, listing
 from tieline_core.grid import topology
+from tieline_core.grid.division import Division
+from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.labels import natural_order
-from tieline_core.grid.part import COORDINATOR, Division
 from tieline_core.grid.tables import DC, Grid
 
 MOST_AREAS = 256

@@ -1,99 +1,136 @@
-"""What the user chooses about an estimate."""
+"""What the user chooses about an estimate: a method, the settings that all methods have, and the method's own."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 from tieline_core.errors import InputError
+from tieline_core.estimation.settings import Settings
 from tieline_core.grid.tables import Grid
+from tieline_core.methods.table import COUPLINGS, DEFAULT_METHOD, METHODS, MethodEntry
 
-_EVERY = ("coordinator", "tree", "admm")
-COUPLINGS = {
-    "robust": _EVERY, "wls": _EVERY, "bilinear": _EVERY, "exponential": _EVERY, "track": ("coordinator", "tree"),
-    "socp": ("admm",), "linear-wlav": ("tree", "admm"),
-}  # fmt: skip
-"""By method, the couplings that it has. The first is its default."""
-BASELINES = {"diffusive": ("admm",), "consensus": ("admm",)}
-"""The same for methods that only the studies and benchmarks run."""
-_OWNERS = {
-    "sweeps": ("track", *BASELINES), "forgetting": ("track",), "weighting": ("track",),
-    "passes": ("linear-wlav", "socp"), "agreement": ("linear-wlav",),
-}  # fmt: skip
+OptionValue: TypeAlias = bool | int | float | str
 
+_ACCEPTED: dict[type, tuple[Any, str]] = {
+    bool: (Integral, "true or false"),
+    int: (Integral, "a whole number"),
+    float: (Real, "a number"),
+    str: (str, "text"),
+}
+"""By the type of an option's default: the values that it takes, and the words for them."""
 
-_KINDS: dict[type, tuple[Any, str]] = {
-    bool: (Integral, "true or false"), int: (Integral, "a whole number"), float: (Real, "a number"), str: (str, "text"),
-}  # fmt: skip
+_ALWAYS_STORED = ("sweeps", "forgetting", "weighting", "passes", "agreement")
+"""A service's config lists these whatever its method. Parties compare a digest of that list, so it must not change."""
 
 
-@dataclass(frozen=True)
+def option_defaults() -> dict[str, OptionValue]:
+    """Every option of every method, by name, with its default."""
+    defaults = asdict(Settings())
+    for entry in METHODS.values():
+        defaults |= asdict(entry.options())
+    return defaults
+
+
 class Options:
-    method: str = "robust"
-    coupling: str = ""
-    uncertainty: bool = True
-    tolerance: float = 1e-6
-    max_iterations: int = 100
-    zero_injection: str = "auto"
-    sweeps: int = 0
-    forgetting: float = 0.95
-    weighting: str = "normalised"
-    passes: int = 0
-    agreement: str = "cuts"
+    """A method with its options, checked. An option of another method is accepted only at its default."""
+
+    def __init__(self, method: str = DEFAULT_METHOD, coupling: str = "", **given: Any) -> None:
+        defaults = option_defaults()
+        if unknown := given.keys() - defaults.keys():
+            raise InputError(f"there is no option {', '.join(sorted(unknown))}")
+        self.method: str = _checked("method", method, DEFAULT_METHOD)
+        if self.method not in METHODS:
+            raise InputError(f"there is no method '{self.method}'; choose from {', '.join(COUPLINGS)}")
+        self.entry: MethodEntry = METHODS[self.method]
+
+        given["coupling"] = coupling
+        values = {name: _checked(name, value, defaults[name]) for name, value in given.items()}
+        common = _take(values, Settings)
+        own = _take(values, self.entry.options)
+        for name, value in values.items():
+            if value != defaults[name]:
+                raise InputError(f"the option {name} belongs to the method {_owner(name)}, not to {self.method}")
+        self.own: Any = self.entry.options(**own)
+        """The method's own options, of the class that the table names."""
+        settings = Settings(**common)
+        self.settings: Settings = replace(settings, coupling=self._chosen_coupling(settings.coupling))
 
     @classmethod
     def of(cls, **given: Any) -> Options:
-        """None stands for the default."""
-        if unknown := given.keys() - {field.name for field in fields(cls)}:
+        """From what a user gives, where None stands for the default."""
+        method = given.get("method")
+        if isinstance(method, str) and method in METHODS and METHODS[method].is_baseline:
+            raise InputError(f"{method} is a baseline for the benchmarks; choose from {', '.join(COUPLINGS)}")
+        if unknown := given.keys() - {"method", *option_defaults()}:
             raise InputError(f"there is no option {', '.join(sorted(unknown))}")
-        if given.get("method") in BASELINES:
-            raise InputError(f"{given['method']} is a baseline for the benchmarks; choose from {', '.join(COUPLINGS)}")
         return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __repr__(self) -> str:
+        return f"Options({self.as_dict()})"
+
+    @property
+    def coupling(self) -> str:
+        """The one that was chosen, or the method's default."""
+        return self.settings.coupling
+
+    @property
+    def sweeps(self) -> int:
+        """The rounds of messages between neighbours that stand in for an exact solve, or 0."""
+        return getattr(self.own, "sweeps", 0)
 
     @property
     def uses_every_tie(self) -> bool:
         """Whether all neighbours talk, and not only those along the tree."""
-        return self.coupling == "admm" or self.method == "linear-wlav"
+        return self.coupling == "admm" or self.entry.uses_every_tie
+
+    def as_dict(self) -> dict[str, OptionValue]:
+        """As a service's config holds them. `Options(**options.as_dict())` gives the same options."""
+        defaults = option_defaults()
+        stored = {name: defaults[name] for name in _ALWAYS_STORED}
+        return {"method": self.method} | asdict(self.settings) | stored | asdict(self.own)
+
+    def changed(self, **changes: OptionValue) -> Options:
+        """The same options, but for these."""
+        given: dict[str, Any] = self.as_dict() | changes
+        return Options(**given)
+
+    def when_a_party_is_absent(self) -> Options:
+        """The options to run with while the team is incomplete."""
+        if self.entry.stand_in is None:
+            return self
+        return Options(self.entry.stand_in, **asdict(self.settings))
 
     def model_of(self, grid: Grid) -> tuple[Grid, list[str]]:
         """The grid as this method sees it, and what the user should know of that."""
-        if self.method in ("bilinear", "exponential") and len(grid.admittances):
-            raise InputError(f"{self.method} cannot model the mutual or one-way impedances of {grid.name}; use robust")
-        if self.method in ("socp", "linear-wlav") and len(grid.admittances):
-            return grid.decoupled(), [
-                f"{self.method} treats the phases as decoupled, and leaves out the mutual impedances of {grid.name}; "
-                "wls and robust use them"
-            ]
-        return grid, []
+        return self.entry.model_of(grid, self.method)
 
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value, plain = getattr(self, field.name), type(getattr(Options, field.name))
-            kind, noun = _KINDS[plain]
-            if not isinstance(value, kind):
-                raise InputError(f"the option {field.name} must be {noun}, not {value!r}")
-            object.__setattr__(self, field.name, plain(value))
-        offered = (COUPLINGS | BASELINES).get(self.method)
-        if offered is None:
-            raise InputError(f"there is no method '{self.method}'; choose from {', '.join(COUPLINGS)}")
-        for name, owners in _OWNERS.items():
-            if getattr(self, name) != getattr(Options, name) and self.method not in owners:
-                raise InputError(f"the option {name} belongs to the method {owners[0]}, not to {self.method}")
-        object.__setattr__(self, "coupling", self.coupling or offered[-1 if self.sweeps else 0])
-        if not 0 <= self.sweeps <= 256 or (self.sweeps and self.coupling == "coordinator"):
-            raise InputError("sweeps, 256 at most, pass between neighbours: use them with the coupling tree")
-        if not 0.5 <= self.forgetting < 1:
-            raise InputError(f"the forgetting factor must be at least 0.5 and below 1, not {self.forgetting}")
-        if self.passes < 0 or self.agreement not in ("cuts", "printed"):
-            raise InputError("the passes are 0, for as many as it takes, or more; the agreement is 'cuts' or 'printed'")
-        if self.weighting not in ("normalised", "printed", "none"):
-            raise InputError(f"the weighting is 'normalised', 'printed' or 'none', not '{self.weighting}'")
-        if self.coupling not in offered:
-            raise InputError(f"method '{self.method}' has no coupling '{self.coupling}'; it has {', '.join(offered)}")
-        if not 0 < self.tolerance <= 1e-2:
-            raise InputError(f"the tolerance must be above 0 and at most 0.01, not {self.tolerance}")
-        if self.max_iterations < 1:
-            raise InputError(f"the iteration limit must be at least 1, not {self.max_iterations}")
-        if self.zero_injection not in ("auto", "none"):
-            raise InputError(f"zero injection is 'auto' or 'none', not '{self.zero_injection}'")
+    def _chosen_coupling(self, coupling: str) -> str:
+        offered = self.entry.couplings
+        if self.sweeps:
+            if coupling == "coordinator":
+                raise InputError("sweeps pass between neighbours: use them with the coupling tree")
+            offered = tuple(name for name in offered if name != "coordinator")
+        if coupling and coupling not in offered:
+            has = ", ".join(self.entry.couplings)
+            raise InputError(f"method '{self.method}' has no coupling '{coupling}'; it has {has}")
+        return coupling or offered[0]
+
+
+def _checked(name: str, value: object, default: OptionValue) -> Any:
+    """The value as the plain type of the option's default."""
+    plain_type = type(default)
+    accepted, words = _ACCEPTED[plain_type]
+    if not isinstance(value, accepted):
+        raise InputError(f"the option {name} must be {words}, not {value!r}")
+    return plain_type(value)
+
+
+def _take(values: dict[str, Any], record: type) -> dict[str, Any]:
+    """Remove and return the values that are fields of this dataclass."""
+    return {field.name: values.pop(field.name) for field in fields(record) if field.name in values}
+
+
+def _owner(option: str) -> str:
+    return next(name for name, entry in METHODS.items() if option in asdict(entry.options()))

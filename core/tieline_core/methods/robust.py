@@ -13,10 +13,10 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, any_in_rows
 from tieline_core.errors import DivergenceError, InconsistentReadingsError, IterationLimitError
+from tieline_core.estimation.gauss_newton import Fit
+from tieline_core.estimation.observability import UNKNOWN
+from tieline_core.estimation.outcome import CRITICAL, Outcome
 from tieline_core.linalg.modular import PRIME, scramble
-from tieline_core.methods.descent import Fit
-from tieline_core.methods.observability import UNKNOWN
-from tieline_core.methods.outcome import CRITICAL, Outcome
 from tieline_core.methods.wls import UNCHECKED, Assessment, Wls
 from tieline_core.model import terminals
 

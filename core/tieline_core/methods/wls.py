@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass
+from typing import Any as Options
 
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, wrap_angle
+from tieline_core.couplings.interface import Exchange, Layout, LinearSystem
 from tieline_core.errors import DivergenceError, EstimationError, InconsistentReadingsError, IterationLimitError
-from tieline_core.exchange.interface import Exchange, Layout, System
-from tieline_core.grid.part import Kind, Part
-from tieline_core.methods.descent import Descent, Fit
-from tieline_core.methods.observability import UNKNOWN, Survey, survey
-from tieline_core.methods.options import Options
-from tieline_core.methods.outcome import BAD, CRITICAL, IGNORED, OK, Outcome
-from tieline_core.methods.problem import Problem, Weighting
-from tieline_core.methods.start import creep, linear_start
+from tieline_core.estimation.gauss_newton import Fit, GaussNewton
+from tieline_core.estimation.observability import UNKNOWN, Observability, survey
+from tieline_core.estimation.outcome import BAD, CRITICAL, IGNORED, OK, Outcome
+from tieline_core.estimation.rows import Problem, Weighting
+from tieline_core.estimation.start import creep, linear_start
+from tieline_core.grid.keys import Kind
+from tieline_core.grid.part import Part
+from tieline_core.measurements.meters import Meters
 from tieline_core.model.equations import as_matrix
-from tieline_core.readings.types import Meters
 
 UNCHECKED = 1e-6
 """A reading whose residual has less than this share of its variance is critical."""
@@ -42,9 +43,9 @@ class Assessment:
 class Wls:
     """Keeps its state and its factor from one scan to the next."""
 
-    system: System
-    survey: Survey
-    descent: Descent
+    system: LinearSystem
+    survey: Observability
+    descent: GaussNewton
 
     def __init__(self, part: Part, meters: Meters, exchange: Exchange, options: Options) -> None:
         self.exchange, self.options = exchange, options
@@ -151,7 +152,7 @@ class Wls:
             self.system = await self.exchange.system(
                 "grid", Layout(self.network.keys, equations.row_start, equations.row_pairs)
             )
-            self.descent = Descent(
+            self.descent = GaussNewton(
                 self.system, equations, self.network.flat_state(), self.network.node_count, polar=True
             )
             self.descent.angle_rows = problem.angle_rows
@@ -266,7 +267,7 @@ class Wls:
             await self.fit(present)
         self._steps = steps
 
-    async def assess(self, descent: Descent | None = None, stage: str = "variances") -> Assessment:
+    async def assess(self, descent: GaussNewton | None = None, stage: str = "variances") -> Assessment:
         """Variances from the gain at the optimum itself."""
         self.exchange.enter(stage)
         descent, equations, count = descent or self.descent, self.problem.equations, self.problem.meter_count

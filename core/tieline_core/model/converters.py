@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tieline_core.arrays import Floats, Ints
-from tieline_core.grid.part import Kind
+from tieline_core.grid.keys import Kind
 from tieline_core.grid.tables import Converters, Links
 from tieline_core.model.network import Network
 

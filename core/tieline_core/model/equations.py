@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from tieline_core.arrays import Bools, Complexes, Floats, Ints, index_array, pointers, spans
+from tieline_core.measurements.meters import TYPES, Meters
 from tieline_core.model import terminals
 from tieline_core.model.converters import FAMILIES, DeviceRows, Family, working
 from tieline_core.model.network import Network
-from tieline_core.readings.types import TYPES, Meters
 
 _TERMINAL_QUANTITY = np.array([t.quantity if isinstance(t.quantity, int) else terminals.ELSEWHERE for t in TYPES])
 _FIXED_SLOPES = np.zeros((terminals.ELSEWHERE + 1, 4))
@@ -98,7 +98,7 @@ class RowList:
     def add_laws(self) -> tuple[Ints, Ints]:
         """The equations of this party's switches, and those of its converters. Each has the value 0."""
         network = self.network
-        switches = network.switch_terminals[network.part.nodes.own[network.node[network.switch_terminals]]]
+        switches = network.switch_terminals[network.part.own[network.node[network.switch_terminals]]]
         switch_rows = self.add_power(switches)[0]
         balances = [self.add_device(f, name, working(network, f)) for f in FAMILIES for name in f.balances]
         return switch_rows, np.concatenate(balances)

@@ -15,7 +15,8 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, index_array, pointers, positions, sum_by
 from tieline_core.grid import topology
-from tieline_core.grid.part import Kind, Part
+from tieline_core.grid.keys import Kind
+from tieline_core.grid.part import Part
 from tieline_core.grid.tables import DC, PHASE_ANGLES
 
 
@@ -91,7 +92,7 @@ class Network:
         """By pair and half: those that exist. A DC node has no angle, and DC power no reactive part."""
         unknown = np.ones((len(self.keys), 2), dtype=bool)
         branches = self.part.grid.branches.take(self.closed[0] & self.closed[1])
-        reached = self.part.nodes.own.copy()
+        reached = self.part.own.copy()
         reached[np.concatenate([branches.from_bus, branches.to_bus, self.part.ports.bus])] = True
         reached[topology.couplings(self.part.grid, self.part.nodes.alive)[1]] = True
         unknown[: self.node_count] = (self.part.nodes.alive & reached)[:, None]

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import splu
 from tieline_core.arrays import Bools, Complexes, Floats, Ints
 from tieline_core.errors import InputError, PowerFlowError, listing
 from tieline_core.grid import topology
-from tieline_core.grid.part import Kind, whole
+from tieline_core.grid.keys import Kind
+from tieline_core.grid.part import whole
 from tieline_core.grid.tables import PHASE_ANGLES, Grid
 from tieline_core.model import terminals
 from tieline_core.model.converters import CONVERTER, LINK, DeviceRows, Family, ordered_link_inputs, working
@@ -31,7 +32,7 @@ class PowerFlow:
         # Ideal switches in a loop could share their flow in any way: give them a trace of impedance.
         impedance = np.where(grid.branches.impedance == 0, 1e-13, grid.branches.impedance)
         branches = replace(grid.branches, impedance=impedance)
-        network = self.network = Network(replace(part, grid=replace(part.grid, branches=branches)))
+        network = self.network = Network(part.with_equipment(grid=replace(part.equipment.grid, branches=branches)))
         self._rows = RowList(network)
         self._targets: list[Floats] = []
         slack = self._slacks()

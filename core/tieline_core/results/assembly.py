@@ -10,12 +10,12 @@ import numpy as np
 
 from tieline_core.arrays import Floats, Ints, positions
 from tieline_core.errors import EstimationError, listing
+from tieline_core.estimation.outcome import Outcome
 from tieline_core.grid.part import Part
-from tieline_core.methods.outcome import Outcome
+from tieline_core.measurements.meters import TABLE_OF
+from tieline_core.measurements.readings import Measurements
 from tieline_core.model.network import Network
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.types import TABLE_OF
-from tieline_core.running.feeding import Placement
+from tieline_core.running.distribution import Placement
 from tieline_core.running.party import Failure
 
 
@@ -24,7 +24,7 @@ class Assembly:
 
     def __init__(self, entire: Part, parts: list[Part]) -> None:
         self.entire, self.parts = entire, parts
-        self._own = [np.flatnonzero(part.nodes.own) for part in parts]
+        self._own = [np.flatnonzero(part.own) for part in parts]
         self._buses = [self.rows(part, "buses", own) for part, own in zip(parts, self._own, strict=True)]
 
     @cached_property
@@ -37,7 +37,7 @@ class Assembly:
         if len(self.parts) == 1:
             return [(np.arange(len(self.network.keys)),) * 2]
         networks = [Network(part) for part in self.parts]
-        spoken = [np.flatnonzero(np.append(n.part.nodes.own, n.owned[n.node_count :])) for n in networks]
+        spoken = [np.flatnonzero(np.append(n.part.own, n.owned[n.node_count :])) for n in networks]
         return [(at, positions(n.keys[at], self.network.keys)) for n, at in zip(networks, spoken, strict=True)]
 
     def rows(self, part: Part, table: str, rows: Ints) -> Ints:

@@ -8,8 +8,8 @@ import numpy as np
 
 from tieline_core.errors import listing
 from tieline_core.linalg.modular import independent_rows
-from tieline_core.readings.measurements import meter_columns
-from tieline_core.readings.types import CODES, TABLE_OF, Meters
+from tieline_core.measurements.meters import CODES, TABLE_OF, Meters
+from tieline_core.measurements.readings import meter_columns
 from tieline_core.results.tables import Tables
 
 
@@ -21,7 +21,7 @@ def bus_labels(tables: Tables, buses: Any) -> list[Any]:
 def observable_islands(tables: Tables) -> list[list[Any]]:
     """Groups of buses that the readings tie together, the largest first. Empty when all is observable."""
     part, labels = tables.network.part, tables.outcome.islands[: tables.network.node_count]
-    buses = np.flatnonzero(part.nodes.alive & part.nodes.own)
+    buses = np.flatnonzero(part.nodes.alive & part.own)
     estimated = tables.bus_status[buses] == "ok"
     if estimated.all() or not len(labels):
         return []

@@ -12,14 +12,14 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, wrap_angle
 from tieline_core.errors import EstimationError, UnobservableError, listing
+from tieline_core.estimation.outcome import BAD, CRITICAL
 from tieline_core.grid.tables import DC
-from tieline_core.methods.outcome import BAD, CRITICAL
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.types import CODES
+from tieline_core.measurements.meters import CODES
+from tieline_core.measurements.readings import Measurements
 from tieline_core.results import gaps
 from tieline_core.results.assembly import Assembly
 from tieline_core.results.tables import Table, Tables
-from tieline_core.running.feeding import Placement
+from tieline_core.running.distribution import Placement
 from tieline_core.running.party import Report
 
 FORMAT_VERSION = 1

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, wrap_angle
+from tieline_core.estimation.observability import computable
+from tieline_core.estimation.outcome import VERDICTS, Outcome
 from tieline_core.grid.tables import DC, PHASES
-from tieline_core.methods.observability import computable
-from tieline_core.methods.outcome import VERDICTS, Outcome
+from tieline_core.measurements.meters import TYPES, Meters
+from tieline_core.measurements.readings import Measurements, meter_columns
 from tieline_core.model import terminals
 from tieline_core.model.converters import CONVERTER, LINK, Family, working
 from tieline_core.model.equations import NetworkEquations, RowList
 from tieline_core.model.network import Network
-from tieline_core.readings.measurements import Measurements, meter_columns
-from tieline_core.readings.types import TYPES, Meters
 
 Table = dict[str, Any]
 _STATIONS = ("rectifier", "inverter")
@@ -34,7 +34,7 @@ class Tables:
         self.state = outcome.state.reshape(-1, 2)
         self.frames = outcome.frames if len(outcome.frames) else np.zeros(len(self.state), dtype=np.int64)
         self.lost = np.zeros(network.node_count, dtype=bool) if lost is None else lost
-        self.is_dc, self.own = self.grid.buses.phase == DC, network.part.nodes.own
+        self.is_dc, self.own = self.grid.buses.phase == DC, network.part.own
 
     def names(self) -> list[str]:
         return ["buses", "branches", "measurements"] + ["dc_buses", "dc_lines", "converters"] * self.grid.has_dc

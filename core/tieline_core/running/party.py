@@ -10,15 +10,17 @@ import numpy as np
 
 from tieline_core import errors
 from tieline_core.arrays import Floats
-from tieline_core.exchange.admm import AdmmExchange
-from tieline_core.exchange.elimination import EliminationExchange, Position
-from tieline_core.exchange.flooding import FloodingExchange
-from tieline_core.exchange.post import Post, Task
-from tieline_core.grid.part import Part, Sharing
+from tieline_core.couplings.admm import AdmmExchange
+from tieline_core.couplings.belief_propagation import BeliefExchange
+from tieline_core.couplings.boundary_equivalents import EquivalentExchange, Position
+from tieline_core.couplings.message_queue import MessageQueue, Task
+from tieline_core.estimation.outcome import Outcome
+from tieline_core.grid.configuration import Sharing
+from tieline_core.grid.part import Part
+from tieline_core.measurements.meters import Meters
+from tieline_core.measurements.scan import Scan
 from tieline_core.methods.options import Options
-from tieline_core.methods.outcome import Outcome
-from tieline_core.methods.registry import Method, make_method
-from tieline_core.readings.types import Meters
+from tieline_core.methods.table import Method
 
 
 @dataclass
@@ -56,44 +58,44 @@ class Party:
 
     def __init__(self, name: str, part: Part | None, position: Position, options: Options) -> None:
         self.name, self.part, self.options = name, part, options
-        self.post = Post(name)
-        place = (self.post, position, part.sharing if part else Sharing.of())
-        self.exchange = EliminationExchange(*place)
+        self.queue = MessageQueue(name)
+        place = (self.queue, position, part.sharing if part else Sharing.of())
+        self.exchange = EquivalentExchange(*place)
         if options.coupling == "admm" and position != Position():
             self.exchange = AdmmExchange(*place)
         elif options.sweeps and position != Position():
-            self.exchange = FloodingExchange(*place, options.sweeps)
+            self.exchange = BeliefExchange(*place, options.sweeps)
         self.method: Method | None = None
 
     def assign(self, meters: Meters, memory: dict[str, Floats] | None = None) -> None:
         """Every party must be given its meters anew whenever one is."""
         if self.part is not None:
             memory = self.method.memory() if self.method else memory
-            self.method = make_method(self.part, meters, self.exchange, self.options)
+            self.method = self.options.entry.make(self.part, meters, self.exchange, self.options)
             self.method.recall(memory or {})
 
-    def begin(self, scan: int, values: Floats, sigmas: Floats, time: float | None) -> Task[Report]:
-        self.post.begin_scan(scan)
-        return Task(self._estimate(values, sigmas, time))
+    def begin(self, number: int, scan: Scan) -> Task[Report]:
+        self.queue.begin_scan(number)
+        return Task(self._estimate(scan))
 
-    async def _estimate(self, values: Floats, sigmas: Floats, time: float | None) -> Report:
+    async def _estimate(self, scan: Scan) -> Report:
         report = Report()
         self.exchange.convergence.clear()
         try:
             if self.method is None:
                 await self.exchange.serve()
             else:
-                report.outcome = await self.method.estimate(values, sigmas, time)
+                report.outcome = await self.method.estimate(scan.values, scan.sigmas, scan.time)
                 if iterations := [len(history) for history in self.exchange.convergence]:
                     report.outcome.extras.setdefault("summary", {})["admm_iterations"] = iterations
         except errors.EstimationError as error:
             culprits = {table: np.asarray(rows, dtype=np.int64) for table, rows in error.culprits.items()}
             report.failure = Failure(type(error).__name__, str(error), culprits)
-        report.rounds = self.post.rounds_by_stage
+        report.rounds = self.queue.rounds_by_stage
         return report
 
 
-class Tally:
+class TrafficCounter:
     """Messages and bytes by link, direction and stage."""
 
     def __init__(self) -> None:

@@ -1,28 +1,19 @@
-"""All the parties of a run, as whoever feeds them sees them. Here they share one process."""
+"""All the parties of a run, as whoever scans them sees them. Here they share one process."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-import numpy as np
-
-from tieline_core.arrays import Floats
+from tieline_core.couplings.message_queue import RoundMessage
 from tieline_core.errors import ClusterError
-from tieline_core.exchange.post import Letter
-from tieline_core.exchange.wiring import wire
 from tieline_core.grid.part import Part
+from tieline_core.measurements.meters import Meters
+from tieline_core.measurements.scan import Scan
 from tieline_core.methods.options import Options
-from tieline_core.readings.types import Meters
 from tieline_core.running.party import Party, Report
-
-
-class Feed(NamedTuple):
-    """One party's readings, in per unit."""
-
-    values: Floats
-    sigmas: Floats
+from tieline_core.running.wiring import wire
 
 
 class Team(Protocol):
@@ -32,7 +23,7 @@ class Team(Protocol):
 
     def assign(self, meters: list[Meters]) -> None: ...
 
-    def estimate(self, feeds: list[Feed], time: float | None) -> list[Report]: ...
+    def estimate(self, scans: list[Scan]) -> list[Report]: ...
 
     def close(self) -> None: ...
 
@@ -41,7 +32,7 @@ class InProcessTeam:
     """With one area this is the centralised estimator. `courier` may watch, reorder or repeat the letters."""
 
     def __init__(
-        self, parts: list[Part], options: Options, courier: Callable[[list[Letter]], list[Letter]] = list
+        self, parts: list[Part], options: Options, courier: Callable[[list[RoundMessage]], list[RoundMessage]] = list
     ) -> None:
         wiring = wire(parts, options)
         positions, self._links = wiring.positions, {*wiring.links, *(link[::-1] for link in wiring.links)}
@@ -55,25 +46,25 @@ class InProcessTeam:
         for party, own in zip(self.parties.values(), meters, strict=False):
             party.assign(own)
 
-    def estimate(self, feeds: list[Feed], time: float | None) -> list[Report]:
+    def estimate(self, scans: list[Scan]) -> list[Report]:
         self._scan += 1
-        nothing = [Feed(np.empty(0), np.empty(0))] * (len(self.parties) - len(feeds))
-        pairs = zip(self.parties.values(), feeds + nothing, strict=True)
-        tasks = [party.begin(self._scan, *feed, time) for party, feed in pairs]
-        while not all([task.advance() for task in tasks][: len(feeds)]):
-            letters = [letter for party in self.parties.values() for letter in party.post.outbox]
+        nothing = [Scan.empty()] * (len(self.parties) - len(scans))
+        pairs = zip(self.parties.values(), scans + nothing, strict=True)
+        tasks = [party.begin(self._scan, scan) for party, scan in pairs]
+        while not all([task.advance() for task in tasks][: len(scans)]):
+            letters = [letter for party in self.parties.values() for letter in party.queue.outbox]
             if not letters:
-                waiting = {name: party.post.awaited for name, party in self.parties.items()}
+                waiting = {name: party.queue.awaited for name, party in self.parties.items()}
                 raise ClusterError(f"the parties wait for one another: {waiting}")
             for party in self.parties.values():
-                party.post.outbox.clear()
+                party.queue.outbox.clear()
             for letter in self._courier(letters):
                 if (letter.sender, letter.recipient) not in self._links:
                     raise ClusterError(f"{letter.sender} has no link to {letter.recipient}")
-                self.parties[letter.recipient].post.deliver(letter)
-        for task in tasks[len(feeds) :]:
+                self.parties[letter.recipient].queue.deliver(letter)
+        for task in tasks[len(scans) :]:
             task.abandon()
-        return [task.result for task in tasks[: len(feeds)]]
+        return [task.result for task in tasks[: len(scans)]]
 
     def close(self) -> None:
         self.parties.clear()

@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 from tieline_core.errors import import_extra
+from tieline_core.formats.bundled import bundled_names, load_grid
 from tieline_core.grid.tables import Grid
-from tieline_core.readings.measurements import Measurements
-from tieline_sims.bundled import bundled_names, load_grid
+from tieline_core.measurements.readings import Measurements
 from tieline_sims.simulation import Simulation
 
 

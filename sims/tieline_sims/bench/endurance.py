@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from tieline_coordinator.session import Session
+from tieline.launcher.session import Session
 from tieline_core.errors import ClusterError, import_extra
-from tieline_core.methods.options import COUPLINGS, Options
+from tieline_core.methods.options import Options
+from tieline_core.methods.table import COUPLINGS
 from tieline_sims.bench.cases import load_case, machine, moving_scans
 from tieline_sims.bench.rig import Rig
 from tieline_sims.figures import Curve, Figure, Findings, Plot

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tieline_coordinator.session import Session
+from tieline.launcher.session import Session
 from tieline_core.compiled import compile_from_now_on
 from tieline_core.methods.options import Options
 from tieline_core.results.result import Result

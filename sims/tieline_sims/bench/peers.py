@@ -11,8 +11,8 @@ import numpy as np
 from tieline_core.arrays import Complexes, Floats
 from tieline_core.errors import import_extra
 from tieline_core.grid.tables import Grid
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.types import CODES
+from tieline_core.measurements.meters import CODES
+from tieline_core.measurements.readings import Measurements
 
 _KV = 100.0
 """Every bus gets this base voltage: in per unit it makes no difference."""

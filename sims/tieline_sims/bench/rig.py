@@ -13,16 +13,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from tieline.deployment.folders import Addresses, deploy, shares_of
+from tieline.launcher.session import Areas, divide
 from tieline_agents.health import read_status
-from tieline_agents.shelf import scan_name
-from tieline_coordinator.deployment import Addresses, deploy, shares_of
-from tieline_coordinator.session import Areas, cut, divide
+from tieline_agents.result_store import scan_name
 from tieline_core.errors import ClusterError
-from tieline_core.formats.table import csv_text
-from tieline_core.grid.part import COORDINATOR
+from tieline_core.formats.tables.table import csv_text
+from tieline_core.grid.division import cut
+from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.tables import Grid
+from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
-from tieline_core.readings.measurements import Measurements
 from tieline_core.results.result import Result
 
 

@@ -20,12 +20,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tieline_core.arrays import Floats
-from tieline_core.formats.measurement_file import read_measurement_file, write_measurement_file
+from tieline_core.formats.bundled import load_grid
+from tieline_core.formats.tables.measurement_file import read_measurement_file, write_measurement_file
 from tieline_core.grid.tables import Grid
-from tieline_core.readings.measurements import Measurements
+from tieline_core.measurements.readings import Measurements
 from tieline_sims.bench import peers
 from tieline_sims.bench.cases import case_path, load_case, machine, moving_scans, peak_megabytes
-from tieline_sims.bundled import load_grid
 from tieline_sims.figures import Figure, Findings
 from tieline_sims.simulation import Simulation
 

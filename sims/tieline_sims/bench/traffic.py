@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
-from tieline_coordinator.session import Session, real_team
+from tieline.launcher.session import Session, real_team
 from tieline_core.errors import TielineError
 from tieline_core.grid.tables import Grid
-from tieline_core.methods.options import COUPLINGS, Options
-from tieline_core.readings.measurements import Measurements
+from tieline_core.measurements.readings import Measurements
+from tieline_core.methods.options import Options
+from tieline_core.methods.table import COUPLINGS
 from tieline_core.results.result import Result
 from tieline_sims.bench.cases import load_case, machine, moving_scans
 from tieline_sims.bench.relay import Relay

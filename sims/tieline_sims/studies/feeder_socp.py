@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from tieline_coordinator.session import Session
+from tieline.launcher.session import Session
 from tieline_core.arrays import Floats, Ints
 from tieline_core.errors import InputError
+from tieline_core.formats.bundled import load_grid
 from tieline_core.grid.tables import Grid
+from tieline_core.measurements.meters import CODES, Meters
+from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.types import CODES, Meters
-from tieline_sims.bundled import load_grid
 from tieline_sims.figures import Curve, Figure, Findings, Plot
 from tieline_sims.metering import meters_of
 from tieline_sims.simulation import Plant

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tieline_coordinator.session import Session
+from tieline.launcher.session import Session
 from tieline_core.arrays import Floats
+from tieline_core.formats.bundled import load_grid
+from tieline_core.measurements.meters import Meters
 from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
-from tieline_core.readings.types import Meters
-from tieline_sims.bundled import load_grid
 from tieline_sims.figures import Curve, Figure, Findings, Plot
 from tieline_sims.metering import control_orders, device_meters, meters_of
 from tieline_sims.simulation import BAD_SIGMAS, Plant

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from tieline_coordinator.session import Session, real_team
+from tieline.launcher.session import Session, real_team
 from tieline_core.arrays import Floats
+from tieline_core.formats.bundled import load_grid
 from tieline_core.grid.part import whole
 from tieline_core.grid.tables import DC
+from tieline_core.learning.history import tabulated
+from tieline_core.learning.training import Lesson, learn
+from tieline_core.measurements.alignment import aligned
+from tieline_core.measurements.meters import CODES
+from tieline_core.measurements.pseudo import filled_in
+from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
-from tieline_core.readings.alignment import aligned
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.pseudo import filled_in
-from tieline_core.readings.types import CODES
 from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.bundled import load_grid
 from tieline_sims.figures import Curve, Figure, Findings, Plot
-from tieline_sims.learning.history import tabulated
-from tieline_sims.learning.training import Lesson, learn
 from tieline_sims.smart_feeder import PER_HOUR, SmartFeeder
 from tieline_sims.studies.settings import Settings
 

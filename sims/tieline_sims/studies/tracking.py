@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tieline_coordinator.session import Session
+from tieline.launcher.session import Session
 from tieline_core.arrays import Floats
-from tieline_core.grid.part import Division
+from tieline_core.formats.bundled import load_grid
+from tieline_core.grid.division import Division
 from tieline_core.grid.tables import Grid
+from tieline_core.measurements.meters import Meters
 from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
-from tieline_core.readings.types import Meters
 from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.bundled import load_grid
 from tieline_sims.events import Event, opened
 from tieline_sims.figures import Curve, Figure, Findings, Plot
 from tieline_sims.metering import Accuracy, meters_of
@@ -86,9 +86,9 @@ class _Accuracy(Accuracy):
 def _estimators(system: System) -> dict[str, tuple[Any, Options]]:
     areas, exact = system.division, Options("track", sweeps=system.diameter)
     return {
-        "CSE": (1, Options("track")), "DSE1": (areas, replace(exact, sweeps=1)), "DSE2": (areas, exact),
-        "DSE2, printed weights": (areas, replace(exact, weighting="printed")),
-        "DSE3": (areas, replace(exact, weighting="none")), "DSSE1": (1, Options("wls", uncertainty=False)),
+        "CSE": (1, Options("track")), "DSE1": (areas, exact.changed(sweeps=1)), "DSE2": (areas, exact),
+        "DSE2, printed weights": (areas, exact.changed(weighting="printed")),
+        "DSE3": (areas, exact.changed(weighting="none")), "DSSE1": (1, Options("wls", uncertainty=False)),
         "DSSE2": (areas, Options("consensus", uncertainty=False, sweeps=system.diameter)),
     }  # fmt: skip
 

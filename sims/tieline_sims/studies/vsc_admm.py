@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from tieline_coordinator.session import Session
+from tieline.launcher.session import Session
 from tieline_core.arrays import Floats
+from tieline_core.formats.bundled import load_grid
+from tieline_core.measurements.meters import CODES, Meters
+from tieline_core.measurements.readings import Measurements
+from tieline_core.methods.bilinear.lifted_model import Lifted
 from tieline_core.methods.options import Options
 from tieline_core.model.equations import NetworkEquations, RowList
-from tieline_core.model.lifted import Lifted
 from tieline_core.model.network import Network
 from tieline_core.model.power_flow import PowerFlow
-from tieline_core.readings.measurements import Measurements
-from tieline_core.readings.types import CODES, Meters
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.bundled import load_grid
 from tieline_sims.figures import Curve, Figure, Findings, Plot
 from tieline_sims.metering import device_meters, meters_of
 from tieline_sims.simulation import Plant

@@ -1,0 +1,1 @@
+"""Two linear estimates with a transform between them: `bilinear` and `exponential`."""

@@ -1,0 +1,30 @@
+"""Compiling the loops once, before many processes would each do it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tieline_core.compiled import compile_from_now_on, kernels_are_cached
+from tieline_core.grid.division import Division, split
+from tieline_core.grid.part import whole
+from tieline_core.grid.tables import Branches, Buses, Grid
+from tieline_core.measurements.meters import CODES, Meters
+from tieline_core.measurements.scan import Scan
+from tieline_core.methods.options import Options
+from tieline_core.running.team import InProcessTeam
+
+
+def fill_kernel_cache() -> None:
+    if not kernels_are_cached():
+        load_kernels()
+
+
+def load_kernels() -> None:
+    """By a tiny estimate, so that the first real one does not wait."""
+    compile_from_now_on()
+    buses = Buses.of(id=[1, 2, 3], reference=[True, False, False])
+    grid = Grid("chain", 1.0, buses, Branches.of(id=[1, 2], from_bus=[0, 1], to_bus=[1, 2], impedance=0.1j))
+    parts = split(whole(grid), Division(("one", "two"), np.array([0, 1, 1])))
+    team = InProcessTeam(parts, Options(zero_injection="none"))
+    team.assign([Meters.of(type=[CODES["vm"]], element=[0]), Meters.of(type=[CODES["vm"]], element=[1])])
+    team.estimate([Scan(np.ones(1), np.full(1, 0.01))] * 2)

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+import tieline
+from helpers import case, distance, exact_at, phasors, run, shifted, simulated
+from tieline.launcher.session import Session
+from tieline_core.methods.bilinear.exponential import weight_factors
+from tieline_core.methods.options import Options
+from tieline_core.running.team import InProcessTeam
+from tieline_sims.metering import meters_of
+
+
+def matrix_rounds(grid, scan, areas):
+    """The rounds in which an area sent a boundary equivalent, and all letters."""
+    letters = []
+
+    def team(parts, options):
+        return InProcessTeam(parts, options, lambda sent: letters.extend(sent) or sent)
+
+    with Session(grid, areas, Options("bilinear", uncertainty=False), team) as session:
+        result = session.estimate(scan)
+    return result, {letter.round for letter in letters if "matrix" in letter.body}, letters
+
+
+@pytest.mark.parametrize("name", ["case118", "case1354pegase", "case9241pegase"])
+def test_bilinear_is_nearly_wls_and_the_same_in_any_areas(name):
+    grid, scan, truth = simulated(name)
+    central, (divided, rounds, _) = run(grid, scan, method="bilinear"), matrix_rounds(grid, scan, 8)
+    errors = [np.abs(phasors(result) - phasors(truth)).mean() for result in (central, run(grid, scan, method="wls"))]
+    assert errors[0] <= 1.3 * errors[1]
+    assert distance(divided, central) < 1e-8
+    assert (len(rounds), divided.summary["iterations"]) == (2, 1)
+
+
+def test_with_links_the_areas_send_each_matrix_once_and_the_coordinator_holds_the_links():
+    grid, scan, _ = simulated("three118")
+    result, rounds, letters = matrix_rounds(grid, scan, "grid")
+    assert len(rounds) == 2
+    assert distance(result, run(grid, scan, method="bilinear")) < 1e-8
+    kinds = {key >> 32 for letter in letters for key in letter.body.get("keys", [])}
+    assert kinds == {0, 4, 5, 8}  # buses, the two stations' powers and the AC ties, but no DC state
+
+
+@pytest.mark.parametrize("turn", [0, 170])
+def test_pmu_angles_and_ammeters_are_used(turn):
+    buses, lines = range(39), range(46)
+    meters = meters_of(
+        ("vm p_inj q_inj", buses), ("p_flow i_mag", lines, 0), ("q_flow i_ang", lines, 1), ("va", [3, 20])
+    )
+    scan, truth = exact_at(case("case39"), meters)
+    turned = scan.with_values(scan.values + turn * np.isin(scan.columns()["type"], ("va", "i_ang")))
+    result = run(scan.grid, turned, 3, method="bilinear")
+    assert np.abs(phasors(result) - phasors(truth) * np.exp(1j * np.radians(turn))).max() < 1e-7
+    assert result.summary["degrees_of_freedom"] == len(scan) - 78
+
+
+def test_error_bars_are_those_of_wls():
+    grid, scan, _ = simulated("case118")
+    ours, wls = (run(grid, scan, 3, method=method).buses for method in ("bilinear", "wls"))
+    assert ours.vm_sigma_pu.tolist() == pytest.approx(wls.vm_sigma_pu.tolist(), rel=0.02)
+
+
+def test_an_unobservable_first_stage_names_branches_and_a_way_out():
+    flows = [line for line in range(20) if line not in (0, 1, 4)]  # the loop 1-2-5 has no flow meter
+    scan, _ = exact_at(case("case14"), meters_of(("vm p_inj q_inj", range(14)), ("p_flow q_flow", flows)))
+    error = run(scan.grid, scan, 2, method="bilinear").error
+    assert isinstance(error, tieline.UnobservableError)
+    assert "wls, which may serve" in str(error)
+    assert str(error).endswith("branch 1, 2, 5")
+    assert run(scan.grid, scan, method="wls").status == "ok"
+
+
+def test_the_weights_are_the_papers():
+    """Equation (38) with a = 1, at residuals of 0.5 and 3 windows, over its value at 0."""
+    expected = np.array([np.exp(-1 - 0.125), np.exp(-3 - 0.5) / 3]) / np.exp(-1)
+    assert weight_factors(np.array([0.5, 3.0])) == pytest.approx(expected)
+
+
+def test_exponential_marks_what_it_rejects():
+    grid, scan, _ = simulated("case118", pmu_share=0.2)
+    angle = scan.readings.id[scan.columns()["type"] == "va"][3]
+    errors = {"m7": 0.05, "m130": 8.0, "m400": -20.0, str(angle): 5.0}
+    result = run(grid, shifted(scan, **errors), 4, method="exponential")
+    assert result.summary["rejected"] == list(errors)
+    assert distance(result, run(grid, scan, method="wls")) < 3e-4

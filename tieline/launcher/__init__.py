@@ -1,0 +1,1 @@
+"""Local runs: a process for each area on this host. Internal."""
