@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
@@ -13,61 +13,51 @@ import typer
 from tieline import api
 from tieline.commands import common
 from tieline.commands.common import complain, say, with_progress
+from tieline.commands.flags import EstimationFlags, with_estimation_flags
 from tieline.launcher.session import divide
 from tieline_core.errors import EstimationError, TielineError, listing
 from tieline_core.formats.native import result_folder
-from tieline_core.methods.options import Options
 from tieline_core.results.result import Result, Series, failed_summary
 
 EXIT_STATUS = {"ok": 0, "failed": 1, "partial": 3}
 
 
+@with_estimation_flags
 def estimate(
     grid: common.GridArgument,
     out: common.Folder,
     measurements: common.MeasurementsArgument = None,
-    areas: common.Areas = "1",
-    method: common.Method = "robust",
-    coupling: common.Coupling = None,
-    pseudo: common.Pseudo = None,
-    slots: common.Slots = 0,
-    injections: common.Injections = None,
-    zero_injection: common.ZeroInjection = None,
-    reference: common.Reference = None,
-    uncertainty: common.Uncertainty = True,
-    tolerance: common.Tolerance = None,
-    max_iterations: common.MaxIterations = None,
-    sweeps: common.Sweeps = None,
-    forgetting: common.Forgetting = None,
-    encoding: common.Encoding = None,
-    date_order: common.DateOrder = None,
-    report: common.Report = True,
+    *,
+    flags: EstimationFlags,
 ) -> None:
     """Estimate the voltage at every bus, with a process for each area."""
-    settings: dict[str, Any] = {
-        "coupling": coupling, "zero_injection": zero_injection, "uncertainty": uncertainty, "tolerance": tolerance,
-        "max_iterations": max_iterations, "sweeps": sweeps, "forgetting": forgetting,
-    }  # fmt: skip
-    result_folder.clear(out, [Path(given) for given in (grid, measurements, areas) if given])
-    _mark_failed(out, "the run did not finish", method, coupling)
+    result_folder.clear(out, [Path(given) for given in (grid, measurements, flags.areas) if given])
+    _mark_failed(out, "the run did not finish", flags.method, flags.coupling)
     try:
-        options = Options.of(method=method, **settings)
-        network = api.read_grid(grid, encoding=encoding)
+        options = flags.options()
+        network = api.read_grid(grid, encoding=flags.encoding)
         scan = None
         if measurements is not None:
-            scan = api.read_measurements(measurements, network, encoding=encoding, date_order=date_order)
+            scan = api.read_measurements(measurements, network, encoding=flags.encoding, date_order=flags.date_order)
         result = api.estimate(
-            network, scan, divide(network, areas, options.coupling, encoding), method, pseudo=pseudo, slots=slots,
-            injections=injections,
-            reference=reference, progress=partial(with_progress, what="Estimating"), **settings,
-        )  # fmt: skip
+            network,
+            scan,
+            divide(network, flags.areas, options.coupling, flags.encoding),
+            flags.method,
+            pseudo=flags.pseudo,
+            slots=flags.slots,
+            injections=flags.injections,
+            reference=flags.reference,
+            progress=partial(with_progress, what="Estimating"),
+            **flags.option_values(),
+        )
     except EstimationError as error:
         result = error.result
     except TielineError as error:
         with contextlib.suppress(TielineError):
-            _mark_failed(out, str(error), method, coupling)
+            _mark_failed(out, str(error), flags.method, flags.coupling)
         raise
-    api.write_results(result, out, report=report)
+    api.write_results(result, out, report=flags.report)
     _tell(result, out)
     raise typer.Exit(EXIT_STATUS[result.status])
 

@@ -1,0 +1,128 @@
+"""The flags that say how to estimate, declared once for `tieline estimate` and `tieline split`.
+
+Typer reads a command's flags from its function's signature. A command that takes these flags has one parameter,
+`flags: EstimationFlags`, and the decorator `with_estimation_flags`, which shows Typer each field in its place.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tieline.commands.common import Encoding, Report
+from tieline_core.errors import InputError
+from tieline_core.methods.options import Options, OptionValue, option_defaults
+from tieline_core.methods.table import COUPLINGS, DEFAULT_METHOD
+
+Areas = Annotated[str, typer.Option(help="A count, 'grid' for the file's own areas, or a table of bus,area.")]
+Method = Annotated[str, typer.Option(help=f"One of: {', '.join(COUPLINGS)}.")]
+Coupling = Annotated[str | None, typer.Option(help="coordinator (the default where the method has it), tree or admm.")]
+Pseudo = Annotated[
+    float | None, typer.Option(metavar="SHARE", help="Fill in unmetered loads from nominal, with this relative sigma.")
+]
+Slots = Annotated[int, typer.Option(metavar="D", help="Also use this many PMU samples each side of a scan's time.")]
+Injections = Annotated[list[Path] | None, typer.Option(metavar="MODEL", help="From `tieline learn`. Repeatable.")]
+ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume nothing of passive buses.")]
+Reference = Annotated[str | None, typer.Option(metavar="BUS", help="Take angles from this bus.")]
+Uncertainty = Annotated[bool, typer.Option(help="Compute error bars and normalised residuals.")]
+Tolerance = Annotated[float | None, typer.Option(help="Stop at a step below this, in pu and rad (default 1e-6).")]
+MaxIterations = Annotated[int | None, typer.Option(help="Fail after this many iterations (default 100).")]
+Sweeps = Annotated[int | None, typer.Option(help="For track: iterations of the neighbours' message passing.")]
+Forgetting = Annotated[
+    float | None, typer.Option(help="For track: the forgetting factor of the process noise (default 0.95).")
+]
+MethodOption = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any option of the method, such as passes=3. Repeatable.")
+]
+DateOrder = Annotated[str | None, typer.Option(help="day-first or month-first, for dates such as 03/04/2026.")]
+
+_TRUTH_VALUES = {"true": True, "false": False}
+
+
+@dataclass(frozen=True)
+class EstimationFlags:
+    """What the user gave for each flag. None stands for the default."""
+
+    areas: Areas = "1"
+    method: Method = DEFAULT_METHOD
+    coupling: Coupling = None
+    pseudo: Pseudo = None
+    slots: Slots = 0
+    injections: Injections = None
+    zero_injection: ZeroInjection = None
+    reference: Reference = None
+    uncertainty: Uncertainty = True
+    tolerance: Tolerance = None
+    max_iterations: MaxIterations = None
+    sweeps: Sweeps = None
+    forgetting: Forgetting = None
+    option: MethodOption = None
+    encoding: Encoding = None
+    date_order: DateOrder = None
+    report: Report = True
+
+    def option_values(self) -> dict[str, OptionValue]:
+        """Return the options that the user set, by name, whether by a flag of their own or by `--option`."""
+        by_flag: dict[str, OptionValue | None] = {
+            "coupling": self.coupling,
+            "zero_injection": self.zero_injection,
+            "uncertainty": None if self.uncertainty else False,
+            "tolerance": self.tolerance,
+            "max_iterations": self.max_iterations,
+            "sweeps": self.sweeps,
+            "forgetting": self.forgetting,
+        }
+        values = {name: value for name, value in by_flag.items() if value is not None}
+        for text in self.option or ():
+            name, value = _parse_option(text)
+            if name in values:
+                raise InputError(f"the option {name} is given twice")
+            values[name] = value
+        return values
+
+    def options(self) -> Options:
+        """Return the method with its options, or raise an InputError if they do not go together."""
+        return Options.of(method=self.method, **self.option_values())
+
+
+def with_estimation_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command every flag of EstimationFlags, gathered in its parameter `flags`."""
+    own = dict(inspect.signature(command, eval_str=True).parameters)
+    del own["flags"]
+    shared = inspect.signature(EstimationFlags, eval_str=True).parameters
+    every = [*own.values(), *shared.values()]
+    parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in every]
+
+    @functools.wraps(command)
+    def run(**given: object) -> None:
+        flag_values = {name: given.pop(name) for name in shared}
+        command(**given, flags=EstimationFlags(**flag_values))  # type: ignore[arg-type]
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _parse_option(text: str) -> tuple[str, OptionValue]:
+    """Read NAME=VALUE. The value is given the type of the option's default."""
+    name, equals_sign, value = text.partition("=")
+    if not name or not equals_sign:
+        raise InputError(f"--option takes NAME=VALUE, not '{text}'")
+    name = name.replace("-", "_")
+    defaults = option_defaults()
+    if name not in defaults:
+        raise InputError(f"there is no option {name}")
+    value_type = type(defaults[name])
+    try:
+        if value_type is bool:
+            return name, _TRUTH_VALUES[value.lower()]
+        return name, value_type(value)
+    except (KeyError, ValueError):
+        # Options refuses text for this option, and its message says what is expected.
+        return name, value
