@@ -185,5 +185,4 @@ class MeterSet(Columns):
         return MeterSet(np.append(self.identity, new)) if len(new) else self
 
     def meters(self) -> Meters:
-        places = self.identity >> 24
-        return Meters(places // 2 % len(TYPES), places // 2 // len(TYPES), places % 2)
+        return Meters.at_places(self.identity >> 24)

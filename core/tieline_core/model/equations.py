@@ -16,8 +16,6 @@ from tieline_core.model.converters import FAMILIES, DeviceRows, Family, working
 from tieline_core.model.network import Network
 
 _TERMINAL_QUANTITY = np.array([t.quantity if isinstance(t.quantity, int) else terminals.ELSEWHERE for t in TYPES])
-_FIXED_SLOPES = np.zeros((terminals.ELSEWHERE + 1, 4))
-_FIXED_SLOPES[[terminals.P, terminals.Q, terminals.ANGLE, terminals.MAGNITUDE], range(4)] = 1.0
 
 
 class Equations(Protocol):
@@ -144,7 +142,7 @@ class NetworkEquations:
         drawing = np.flatnonzero(~network.is_node[self._pair])
         self._drawing = (index_array(drawing), index_array(np.searchsorted(self.start, drawing, "right") - 1))
         self._drawn_slopes = np.empty((len(drawing), 3), dtype=complex)
-        self._slopes = _FIXED_SLOPES[self.quantity]
+        self._slopes = terminals.constant_slopes(self.quantity)
         self._device_derivatives: list[Floats] = []
 
     def places(self, group: DeviceRows) -> Ints:
