@@ -1,1 +1,1 @@
-"""Tables as people save them: delimited text and spreadsheets."""
+"""Tables as people save them: delimited text, spreadsheets and pandas frames."""

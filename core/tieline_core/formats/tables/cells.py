@@ -1,10 +1,15 @@
-"""Numbers and times in the spellings that spreadsheets give them."""
+"""Numbers and times in the spellings that spreadsheets give them.
+
+One cell is often ambiguous: 1,234 may be a thousand or about one, and 03/04/2026 may be in March or in April. The
+other cells of the table usually settle it. Where they do not, the cell is refused, never guessed.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,80 +18,165 @@ from tieline_core.errors import InputError
 from tieline_core.formats.tables.table import Table
 
 _PLAIN = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
-_GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+(\{point}[0-9]*)?") for mark, point in (",.", ".,")
+"""A number with a decimal point and no thousands marks."""
+_GROUPED_BY = {
+    ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
+    ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
 }
-_SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f'’](?=[0-9]{3}(?![0-9]))")
-_DAY_AND_MONTH = re.compile(r"([0-9]{1,2})([./-])([0-9]{1,2})\2[0-9]{2,4}(?![0-9])")
+"""By mark: a number in which that mark may be grouping the thousands."""
+_OTHER_MARK = {",": ".", ".": ","}
+_THOUSANDS_SPACE = re.compile(r"(?<=[0-9])[ \xa0\u202f'’](?=[0-9]{3}(?![0-9]))")
+"""A space or an apostrophe between groups of digits. Neither can be a decimal mark."""
+_DAY_AND_MONTH = re.compile(r"(?P<first>[0-9]{1,2})(?P<mark>[./-])(?P<second>[0-9]{1,2})(?P=mark)[0-9]{2,4}(?![0-9])")
+"""A date with the year last, whose day and month may be in either order."""
+_MONTHS = 12
+
+_DAY_NUMBER_OF_2000 = 36_526
+_DAY_NUMBER_OF_2100 = 73_051
+"""A spreadsheet holds a date as its days since the end of 1899. These two are New Year's Days."""
+_CLOCK_DECIMALS = 6
+"""Clocks stop at microseconds, whereas a time of day as a fraction of a day has endless decimals."""
+_ROUNDING_NOISE = 1e-8
+"""A hundredth of a microsecond, and far above the rounding error of a float as large as a day number."""
+_EARLIEST_DATE = 1e8
+_LATEST_DATE = 1e11
+"""Seconds outside this range, before 1973 or after the year 5000, are a plain count and no date."""
+_CLOCK_CHANGE_MONTHS = (3, 4, 9, 10, 11)
+"""Summer time ends in the autumn, which is March or April in the southern hemisphere."""
+_SUNDAY = 6
+_CLOCKS_CHANGE_BEFORE_HOUR = 4
+_FILLER_DATES = (datetime(2000, 1, 1), datetime(2004, 3, 3))
+"""dateutil fills in what a date lacks from a default. These differ in every part, so that a gap shows."""
+
+
+class _NumberStyle(NamedTuple):
+    """How a table writes its numbers."""
+
+    decimal_mark: str
+    groups_thousands: bool
+    """Whether some cell proves that the other mark groups the thousands."""
+
+
+class _Time(NamedTuple):
+    """What one cell of the time column says."""
+
+    seconds: float
+    label: str
+    kind: str
+    """In the words of a message. All times of a table must be of one kind."""
 
 
 def numbers(table: Table, names: Sequence[str]) -> list[Floats]:
-    """Columns as numbers, with NaN for an empty cell. They share one decimal mark."""
-    try:
-        columns = [np.array([cell or "nan" for cell in table.column(name)], dtype=float) for name in names]
-        joined = "".join("".join(table.column(name)) for name in names)
-        if not any(mark in joined for mark in "_aA"):  # Python also reads 1_000 and nan
-            return columns
-    except ValueError:
-        pass
-    texts = {name: [_tidy(cell) for cell in table.column(name)] for name in names}
-    point, grouped = _decimal_mark(table, {text for column in texts.values() for text in column})
+    """Give the named columns as numbers, with NaN for an empty or a faulty cell. They share one decimal mark."""
+    columns = _plain_columns(table, names)
+    if columns is not None:
+        return columns
+    texts = {name: [_tidy(cell) for cell in table.column(name)] for name in names if name not in table.numeric}
+    style = _number_style(table, set().union(*texts.values()))
     columns = []
-    for name, column in texts.items():
-        plain = [_with_point(text, point, grouped) for text in column]
-        unclear = [at for at, text in enumerate(plain) if text is None]
-        wrong = [at for at, text in enumerate(plain) if text and not _PLAIN.fullmatch(text)]
-        table.fault(unclear, f"the {name} '{{}}' is ambiguous: its mark may be decimal or for thousands", column)
-        table.fault(wrong, f"the {name} '{{}}' is not a number", table.column(name))
-        columns.append(np.array([text if text and _PLAIN.fullmatch(text) else "nan" for text in plain], dtype=float))
+    for name in names:
+        if name in texts:
+            columns.append(_styled_column(table, name, texts[name], style))
+        else:
+            columns.append(_as_floats(table.column(name)))
+    return columns
+
+
+def _as_floats(cells: Sequence[str]) -> Floats:
+    return np.array([cell or "nan" for cell in cells], dtype=float)
+
+
+def _plain_columns(table: Table, names: Sequence[str]) -> list[Floats] | None:
+    """The fast path: convert whole columns at once, or give None if some cell is no plain number."""
+    try:
+        columns = [_as_floats(table.column(name)) for name in names]
+    except ValueError:
+        return None
+    joined = "".join("".join(table.column(name)) for name in names)
+    if any(mark in joined for mark in "_aA"):  # Python also reads 1_000 and nan, which are refused here
+        return None
     return columns
 
 
 def _tidy(text: str) -> str:
-    return _SPACED.sub("", text.replace("−", "-").replace("∞", "inf"))
+    """Replace typographic signs, and drop the spaces and apostrophes that group thousands."""
+    return _THOUSANDS_SPACE.sub("", text.replace("−", "-").replace("∞", "inf"))
 
 
-def _decimal_mark(table: Table, texts: set[str]) -> tuple[str, bool]:
-    """The file's decimal mark, and whether it is seen to group thousands with the other."""
-    for point, mark in (",.", ".,"):
-        if any(_GROUPED[mark].fullmatch(text) and (point in text or text.count(mark) > 1) for text in texts):
-            return point, True
-    only_decimal = {
-        mark: any(
-            mark in t and not _GROUPED[mark].fullmatch(t) and _PLAIN.fullmatch(t.replace(",", ".")) for t in texts
-        )
-        for mark in ",."
-    }
-    by_default = not table.comma_separated and not any("." in text for text in texts)
-    return "," if by_default or (only_decimal[","] and not only_decimal["."]) else ".", False
+def _number_style(table: Table, texts: set[str]) -> _NumberStyle:
+    """Work out the decimal mark from the cells that can be read in only one way."""
+    for decimal_mark in ",.":
+        if any(_proves_grouping(text, decimal_mark) for text in texts):
+            return _NumberStyle(decimal_mark, groups_thousands=True)
+    comma_is_decimal = any(_proves_decimal(text, ",") for text in texts)
+    point_is_decimal = any(_proves_decimal(text, ".") for text in texts)
+    comma_by_default = not table.comma_separated and not any("." in text for text in texts)
+    if comma_by_default or (comma_is_decimal and not point_is_decimal):
+        return _NumberStyle(",", groups_thousands=False)
+    return _NumberStyle(".", groups_thousands=False)
 
 
-def _with_point(text: str, point: str, grouped: bool) -> str | None:
-    mark = "," if point == "." else "."
-    if mark in text and _GROUPED[mark].fullmatch(text):
-        return text.replace(mark, "").replace(",", ".") if grouped else None
+def _proves_grouping(text: str, decimal_mark: str) -> bool:
+    """Say whether the other mark can only be for thousands, as the comma is in 1,234.5 and 1,234,567."""
+    other = _OTHER_MARK[decimal_mark]
+    if not _GROUPED_BY[other].fullmatch(text):
+        return False
+    return decimal_mark in text or text.count(other) > 1
+
+
+def _proves_decimal(text: str, mark: str) -> bool:
+    """Say whether the mark can only be decimal, as the comma is in 0,123 and 1,25."""
+    if mark not in text or _GROUPED_BY[mark].fullmatch(text):
+        return False
+    return bool(_PLAIN.fullmatch(text.replace(",", ".")))
+
+
+def _styled_column(table: Table, name: str, texts: list[str], style: _NumberStyle) -> Floats:
+    """Convert a column cell by cell, and note the faulty cells on the table."""
+    plain = [_with_point(text, style) for text in texts]
+    ambiguous = [at for at, text in enumerate(plain) if text is None]
+    wrong = [at for at, text in enumerate(plain) if text and not _PLAIN.fullmatch(text)]
+    table.fault(ambiguous, f"the {name} '{{}}' is ambiguous: its mark may be decimal or for thousands", texts)
+    table.fault(wrong, f"the {name} '{{}}' is not a number", table.column(name))
+    return _as_floats([text if text and _PLAIN.fullmatch(text) else "" for text in plain])
+
+
+def _with_point(text: str, style: _NumberStyle) -> str | None:
+    """Rewrite a number with a decimal point and no thousands marks, or give None if it is ambiguous."""
+    other = _OTHER_MARK[style.decimal_mark]
+    if other in text and _GROUPED_BY[other].fullmatch(text):
+        if not style.groups_thousands:
+            return None
+        text = text.replace(other, "")
     return text.replace(",", ".")
 
 
 def times(table: Table, date_order: str | None = None) -> tuple[Floats, dict[float, str]]:
-    """Each row's time in seconds (since 1970, for dates), and a label for each time."""
+    """Give each row's time in seconds (since 1970, for dates), and a label for each distinct time.
+
+    `date_order` is "day-first" or "month-first". Without it, the dates themselves must show their order.
+    """
     if date_order not in (None, "day-first", "month-first"):
         raise InputError(f"the date order is 'day-first' or 'month-first', not '{date_order}'")
     cells = table.column("time")
     distinct = list(dict.fromkeys(cells))
-    day_first = date_order == "day-first" if date_order else _day_comes_first(distinct)
+    day_first = (date_order == "day-first") if date_order else _day_comes_first(distinct)
     seconds: dict[str, float] = {}
     labels: dict[float, str] = {}
-    causes, first_kind = {}, ""
+    causes = {}
+    first_kind = ""
     for text in distinct:
         try:
-            seconds[text], label, kind = _time(text, day_first)
-            first_kind = first_kind or kind
-            if kind != first_kind:
-                raise ValueError(f"is {kind}, and the first is {first_kind}")
-            labels.setdefault(seconds[text], label)
+            time = _parse_time(text, day_first)
         except ValueError as error:
             causes[text] = str(error)
+            continue
+        seconds[text] = time.seconds
+        first_kind = first_kind or time.kind
+        if time.kind == first_kind:
+            labels.setdefault(time.seconds, time.label)
+        else:
+            causes[text] = f"is {time.kind}, and the first is {first_kind}"
     if causes:
         wrong = [at for at, text in enumerate(cells) if text in causes]
         table.fault(wrong, "the time '{}' {}", cells, [causes.get(text, "") for text in cells])
@@ -94,61 +184,82 @@ def times(table: Table, date_order: str | None = None) -> tuple[Floats, dict[flo
 
 
 def look_like_day_counts(times: Collection[float]) -> bool:
-    """A spreadsheet's dates from 2000 to 2100 that lost their format. Clocks stop at microseconds."""
-    in_range = all(36_526 <= time < 73_051 for time in times)
-    return in_range and any(abs(time - round(time, 6)) > 1e-8 for time in times)
+    """Say whether these seconds are more likely a spreadsheet's dates from 2000 to 2100 that lost their format."""
+    if not all(_DAY_NUMBER_OF_2000 <= time < _DAY_NUMBER_OF_2100 for time in times):
+        return False
+    return any(abs(time - round(time, _CLOCK_DECIMALS)) > _ROUNDING_NOISE for time in times)
 
 
 def is_when_clocks_change(time: float) -> bool:
-    """Early on a Sunday in spring or autumn, for a local time that was read as UTC."""
-    moment = datetime.fromtimestamp(time, UTC) if 1e8 < time < 1e11 else None
-    return moment is not None and moment.month in (3, 4, 9, 10, 11) and moment.weekday() == 6 and moment.hour < 4
+    """Say whether a local time that was read as UTC is early on a Sunday in spring or autumn."""
+    if not _EARLIEST_DATE < time < _LATEST_DATE:
+        return False
+    moment = datetime.fromtimestamp(time, UTC)
+    is_early_sunday = moment.weekday() == _SUNDAY and moment.hour < _CLOCKS_CHANGE_BEFORE_HOUR
+    return is_early_sunday and moment.month in _CLOCK_CHANGE_MONTHS
 
 
 def _day_comes_first(texts: list[str]) -> bool | None:
-    dates = [match for text in texts if (match := _DAY_AND_MONTH.match(text))]
-    if any(int(date[1]) > 12 or date[2] == "." for date in dates):
+    """Give None where no date shows the order. Dates with dots always have the day first."""
+    dates = [date for date in map(_DAY_AND_MONTH.match, texts) if date]
+    if any(int(date["first"]) > _MONTHS or date["mark"] == "." for date in dates):
         return True
-    return False if any(int(date[3]) > 12 for date in dates) else None
+    if any(int(date["second"]) > _MONTHS for date in dates):
+        return False
+    return None
 
 
-def _time(text: str, day_first: bool | None) -> tuple[float, str, str]:
+def _parse_time(text: str, day_first: bool | None) -> _Time:
+    """Raise ValueError with words that complete "the time '...'"."""
     if not text:
         raise ValueError("is missing")
-    label = text.replace(",", ".")
-    if _PLAIN.fullmatch(label) and np.isfinite(float(label)):
-        return float(label), label, "a number of seconds"
+    number = text.replace(",", ".")
+    if _PLAIN.fullmatch(number) and np.isfinite(float(number)):
+        return _Time(float(number), number, "a number of seconds")
     try:
         moment = datetime.fromisoformat(text)
-        label = text if "T" in text or len(text) <= 10 else text.replace(" ", "T", 1).replace(" ", "")
+        label = _iso_label(text)
     except ValueError:
-        moment = _spelt_out(text, day_first)
+        moment = _parse_other_date(text, day_first)
         label = moment.isoformat()
-    kind = "a date with a time zone" if moment.tzinfo else "a date without a time zone"
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp(), label, kind
+    if moment.tzinfo:
+        return _Time(moment.timestamp(), label, "a date with a time zone")
+    return _Time(moment.replace(tzinfo=UTC).timestamp(), label, "a date without a time zone")
 
 
-def _spelt_out(text: str, day_first: bool | None) -> datetime:
+def _iso_label(text: str) -> str:
+    """Keep an ISO date as the user wrote it, but with a T before the time of day and no spaces."""
+    if "T" in text or len(text) <= len("YYYY-MM-DD"):
+        return text
+    return text.replace(" ", "T", 1).replace(" ", "")
+
+
+def _parse_other_date(text: str, day_first: bool | None) -> datetime:
+    """Read a date in any spelling that dateutil knows, so long as nothing in it has to be guessed."""
     from dateutil import parser
 
     date = _DAY_AND_MONTH.match(text)
-    if date and day_first is None and date[1].lstrip("0") != date[3].lstrip("0"):
-        raise ValueError("may have the day or the month first; say which with --date-order")
-    if date and int(date[3 if day_first else 1]) > 12:
-        raise ValueError("has its day and month in another order than the rest")
-
-    def zone(name: str | None, offset: int | None) -> int | None:
-        if name and offset is None:
-            raise ValueError(name)
-        return offset
-
+    if date:
+        if day_first is None and int(date["first"]) != int(date["second"]):
+            raise ValueError("may have the day or the month first; say which with --date-order")
+        month = date["second"] if day_first else date["first"]
+        if int(month) > _MONTHS:
+            raise ValueError("has its day and month in another order than the rest")
+    starts_with_day = bool(date and day_first)
     try:
-        readings = {
-            parser.parse(text, default=default, dayfirst=bool(date and day_first), tzinfos=zone)
-            for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
+        moments = {
+            parser.parse(text, default=filler, dayfirst=starts_with_day, tzinfos=_zone_offset)
+            for filler in _FILLER_DATES
         }
     except (ValueError, OverflowError):
-        readings = set()
-    if len(readings) != 1:  # the defaults show through where part of the date is missing
+        moments = set()
+    if len(moments) != 1:
         raise ValueError("is neither a full date, with any zone as an offset, nor a number of seconds")
-    return readings.pop()
+    return moments.pop()
+
+
+def _zone_offset(name: str | None, offset: int | None) -> int | None:
+    """Refuse a time zone that is given only by its name, such as CST, which several zones share."""
+    if name and offset is None:
+        raise ValueError(name)
+    return offset

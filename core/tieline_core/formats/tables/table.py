@@ -1,4 +1,8 @@
-"""Tables as people save them: delimited text or .xlsx, and the tables that we write."""
+"""A table of text cells, read from delimited text or .xlsx, and the CSV text that Tieline writes.
+
+A reader does not stop at the first faulty row. It notes each fault on the `Table`, and raises them all at the end,
+so that the user can mend a file in one pass.
+"""
 
 from __future__ import annotations
 
@@ -6,190 +10,218 @@ import csv
 import io
 import itertools
 import re
-import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import date
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tieline_core.errors import FileError, import_extra
-from tieline_core.formats.text import LARGEST_FILE, decode_or_guess, read_bytes
+from tieline_core.errors import FileError, listing
+from tieline_core.formats.tables.sheets import Sheet, text_sheets, workbook_sheets
+from tieline_core.formats.text import decode_or_guess, read_bytes
 
 MOST_ROWS = 10_000_000
+"""The documented limit on a table's rows, which bounds the memory that a file can take."""
 _HEADER_WITHIN = 100
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_FOREIGN = re.compile(r"[^\0-\x7f\xa0]{4}|\ufffd")
+"""The header is sought in so many rows, which leaves room for a title and notes above it."""
+_LONGEST_QUOTE = 100
+"""A message quotes at most so many characters of a cell."""
 
-Rows = Iterator[tuple[int, list[str]]]
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+"""A spreadsheet may run a cell that starts with one of these."""
+_NEGATIVE_NUMBER = re.compile(r"-[0-9.]+(e[-+]?[0-9]+)?")
+_FOREIGN = re.compile(r"[^\0-\x7f\xa0]{4}|\ufffd")
+"""Four letters beyond ASCII in a run, or a byte that Windows-1252 lacks. No Western word looks like that."""
+_UNSEEN = re.compile(r"^'(?=[-=+@0-9])|[\u200b\ufeff]")
+"""Characters of zero width, and the apostrophe by which a spreadsheet, or Tieline, keeps text from being a formula."""
 
 
 @dataclass
 class Table:
+    """Columns of text, with the faults that have been found in them so far."""
+
     path: str
     rows: list[int]
     """Each row's number in the file, counted from 1 as an editor or a spreadsheet does."""
     cells: dict[str, Sequence[str]]
+    """The columns by name. An optional column that the file lacks is absent."""
     comma_separated: bool = True
+    """Where commas separate the cells, a comma in a number is unlikely to be the decimal mark."""
     faults: list[tuple[int, str]] = field(default_factory=list)
+    """Each fault's row number and cause."""
     noun: str = "row"
+    """What messages call a row."""
     code_page_guessed: bool = False
+    row_labels: Sequence[object] | None = None
+    """What messages show in place of the row numbers 1, 2 and so on, for a frame."""
+    numeric: frozenset[str] = frozenset()
+    """The columns that were numbers at their source, so that their decimal mark is known to be a point."""
 
     def column(self, name: str) -> Sequence[str]:
+        """Give a column's cells, which are all empty if the table lacks it."""
         return self.cells.get(name) or [""] * len(self.rows)
 
-    def fault(self, at: Iterable[int], cause: str, *shown: Sequence[Any]) -> None:
-        """Note a fault on some rows. Each {} in the cause takes that row's entry in one of `shown`."""
-        self.faults += [(self.rows[k], cause.format(*(str(column[k])[:100] for column in shown))) for k in at]
+    def place(self, *rows: int) -> str:
+        """Name some rows, given by their numbers, for a message: "row 7" or "row 7, 9"."""
+        if self.row_labels is None:
+            return f"{self.noun} {listing(rows)}"
+        return f"{self.noun} {listing(self.row_labels[row - 1] for row in rows)}"
+
+    def fault(self, at: Iterable[int], cause: str, *shown: Sequence[object]) -> None:
+        """Note a fault on the rows at some positions. Each {} in the cause takes that row's entry in one of `shown`."""
+        for position in at:
+            quotes = [str(column[position])[:_LONGEST_QUOTE] for column in shown]
+            self.faults.append((self.rows[position], cause.format(*quotes)))
 
     def garbled(self, name: str) -> list[int]:
-        """The rows whose cell, read as Windows-1252, looks like no Western word: several odd letters in a run."""
-        cells = self.column(name) if self.code_page_guessed else ()
-        return [at for at, cell in enumerate(cells) if _FOREIGN.search(cell)]
+        """Give the positions of a column's cells that suggest that Windows-1252 was the wrong guess."""
+        if not self.code_page_guessed:
+            return []
+        return [at for at, cell in enumerate(self.column(name)) if _FOREIGN.search(cell)]
 
     def raise_faults(self) -> None:
+        """Raise one FileError with all the noted faults in the order of their rows, if there are any."""
         if self.faults:
-            ordered = sorted(self.faults, key=lambda fault: fault[0])
-            raise FileError(self.path, [(f"{self.noun} {row}", cause) for row, cause in ordered])
+            ordered = sorted(self.faults, key=itemgetter(0))
+            raise FileError(self.path, [(self.place(row), cause) for row, cause in ordered])
+
+
+@dataclass(frozen=True)
+class _Header:
+    """A header row, and its sheet, which has been read up to there."""
+
+    sheet: Sheet
+    row: int
+    names: list[str]
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str], encoding: str | None = None) -> Table:
+    """Read the named columns from delimited text or an .xlsx workbook, and ignore all other columns.
+
+    A file without a header that has all the required columns is refused. A row of the wrong width is left out, and
+    noted among the table's faults.
+    """
     data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_OLD_EXCEL_SIGNATURE):
         raise FileError(path, [("", "it is an old or encrypted Excel file; save it as .xlsx or .csv")])
-    is_workbook = data.startswith(b"PK\x03\x04")
-    text, guessed = ("", False) if is_workbook else decode_or_guess(data, path, encoding)
-    candidates = _sheets(data, path) if is_workbook else _delimited(text, path)
-    found, closest = [], set[str]()
-    for label, rows in candidates:
-        for number, row in itertools.islice(rows, _HEADER_WITHIN):
-            names = [_plain_name(cell) for cell in row]
-            closest = max(closest, set(names) & set(required), key=len)
-            if set(required) <= set(names):
-                found.append((label, number, names, rows))
-                break
-        if found and not is_workbook:
-            break
-    if not found:
-        lacking = ", ".join(name for name in required if name not in closest)
-        raise FileError(
-            path, [("", f"there is no header row with the columns {', '.join(required)}: missing {lacking}")]
-        )
-    if len(found) > 1:
-        raise FileError(path, [("", f"sheets {', '.join(one[0] for one in found)} each hold such a table; keep one")])
-    label, number, names, rows = found[0]
-    wanted = [name for name in (*required, *optional) if name in names]
-    if twice := [name for name in wanted if names.count(name) > 1]:
-        raise FileError(path, [(f"row {number}", f"the column '{twice[0]}' is there twice")])
-    table = Table(str(path), [], {}, comma_separated=label == "," and not is_workbook, code_page_guessed=guessed)
-    body = _body(table, rows, names, least=0 if is_workbook else max(names.index(name) for name in required) + 1)
-    table.cells = {name: _cleaned(map(itemgetter(names.index(name)), body)) for name in wanted}
+    table = Table(str(path), [], {})
+    if data.startswith(_ZIP_SIGNATURE):
+        header = _find_header(workbook_sheets(data, path), required, path)
+        fewest_cells = 0  # a workbook does not store the empty cells at the end of a row
+    else:
+        text, table.code_page_guessed = decode_or_guess(data, path, encoding)
+        header = _find_header(text_sheets(text, path), required, path)
+        fewest_cells = max(header.names.index(name) for name in required) + 1
+    table.comma_separated = header.sheet.delimiter == ","
+
+    positions = column_positions(header.names, (*required, *optional), path, f"row {header.row}")
+    body = _read_body(table, header, fewest_cells)
+    for name, position in positions.items():
+        table.cells[name] = cleaned_cells(map(itemgetter(position), body))
     return table
 
 
-def _body(table: Table, rows: Rows, names: list[str], least: int) -> list[list[str]]:
-    body, width = [], len(names)
-    named = max(at for at, name in enumerate(names) if name) + 1
-    for number, row in rows:
+def _find_header(sheets: Iterable[Sheet], required: Sequence[str], path: Path) -> _Header:
+    """Find the first row that names all the required columns. In a workbook, only one sheet may have such a row."""
+    headers = []
+    best_match: set[str] = set()
+    for sheet in sheets:
+        for number, row in itertools.islice(sheet.rows, _HEADER_WITHIN):
+            names = [column_name(cell) for cell in row]
+            present = set(names) & set(required)
+            best_match = max(best_match, present, key=len)
+            if present == set(required):
+                headers.append(_Header(sheet, number, names))
+                break
+        if headers and sheet.delimiter:
+            break  # the other delimiters would only split the same text again
+    if not headers:
+        lacking = ", ".join(name for name in required if name not in best_match)
+        cause = f"there is no header row with the columns {', '.join(required)}: missing {lacking}"
+        raise FileError(path, [("", cause)])
+    if len(headers) > 1:
+        titles = ", ".join(header.sheet.title for header in headers)
+        raise FileError(path, [("", f"sheets {titles} each hold such a table; keep one")])
+    return headers[0]
+
+
+def column_positions(names: list[str], wanted: Sequence[str], path: object, place: str) -> dict[str, int]:
+    """Say where each wanted column that is present stands among `names`. One that is there twice is refused."""
+    for name in wanted:
+        if names.count(name) > 1:
+            raise FileError(path, [(place, f"the column '{name}' is there twice")])
+    return {name: names.index(name) for name in wanted if name in names}
+
+
+def _read_body(table: Table, header: _Header, fewest_cells: int) -> list[list[str]]:
+    """Give the rows under the header, each as wide as the header, and enter their numbers in the table."""
+    names = header.names
+    width = len(names)
+    named_width = max(at for at, name in enumerate(names) if name) + 1
+    body = []
+    for number, row in header.sheet.rows:
         first = row[0].strip() if row else ""
-        if (not first and not "".join(row).strip()) or (first.startswith("#") and len(row) < max(least, 2)):
+        if not first and not "".join(row).strip():
             continue
-        if first.casefold() == names[0] and [_plain_name(cell) for cell in row] == names:
-            continue  # files joined end to end
-        if len(row) != named and (len(row) < least or "".join(row[width:]).strip()):
+        if first.startswith("#") and len(row) < max(fewest_cells, 2):
+            continue  # a comment; a full row may have an id that starts with #
+        if first.casefold() == names[0] and [column_name(cell) for cell in row] == names:
+            continue  # the header again, in files joined end to end
+        if len(row) != named_width and (len(row) < fewest_cells or "".join(row[width:]).strip()):
             hint = " (a decimal comma needs quotes here)" if table.comma_separated and len(row) > width else ""
             table.faults.append((number, f"it has {len(row)} cells, and the header has {width}{hint}"))
             continue
+        if len(row) != width:
+            row = (row + [""] * width)[:width]
         table.rows.append(number)
-        body.append(row if len(row) == width else (row + [""] * width)[:width])
+        body.append(row)
         if len(body) > MOST_ROWS:
             raise FileError(table.path, [("", f"it has more than the limit of {MOST_ROWS:,} rows")])
     return body
 
 
-def _plain_name(cell: str) -> str:
+def column_name(cell: str) -> str:
+    """Give a header cell in lower case, without the spaces, quotes and comment marks around it."""
     return cell.strip(" \t\xa0\ufeff\u200b#\"'").casefold()
 
 
-def _cleaned(cells: Iterable[str]) -> Sequence[str]:
+def cleaned_cells(cells: Iterable[str]) -> Sequence[str]:
+    """Give a column's cells without outer spaces, characters of zero width, or an apostrophe that guards a formula."""
     stripped = list(map(str.strip, cells))
+    # One search of the whole column spares nearly every file a pattern match for each cell.
     joined = "".join(stripped)
     if any(mark in joined for mark in "'\u200b\ufeff"):
-        # An apostrophe is how a spreadsheet, or we, keep a cell from being a formula.
-        return [re.sub(r"^'(?=[-=+@0-9])|[\u200b\ufeff]", "", cell) for cell in stripped]
+        return [_UNSEEN.sub("", cell) for cell in stripped]
     return stripped
 
 
-def _delimited(text: str, path: Path) -> Iterator[tuple[str, Rows]]:
-    def rows(delimiter: str) -> Rows:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        number = 1
-        try:
-            for row in reader:
-                if reader.line_num > number + 20:
-                    raise csv.Error("a quotation mark is never closed")
-                yield number, row
-                number = reader.line_num + 1
-        except csv.Error as error:
-            raise FileError(path, [(f"row {number}", str(error))]) from None
-
-    head = text[:20_000]
-    for delimiter in sorted(",;\t|", key=lambda mark: -head.count(mark)):
-        yield delimiter, rows(delimiter)
-
-
-def _sheets(data: bytes, path: Path) -> Iterator[tuple[str, Rows]]:
-    openpyxl = import_extra("openpyxl", "xlsx", f"reading {path}")
-
-    def unreadable(error: Exception) -> FileError:
-        return FileError(path, [("", f"it cannot be read as an .xlsx workbook: {error}")])
-
-    def rows(values: Any, formulas: Any) -> Rows:
-        try:
-            values.reset_dimensions()
-            formulas.reset_dimensions()
-            pairs = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True)
-            for number, (row, written) in enumerate(pairs, 1):
-                # A formula that was never calculated has no value, and must not pass for an empty cell.
-                yield (number, [_cell_text(a if a is not None else b) for a, b in zip(row, written, strict=True)])
-        except Exception as error:  # openpyxl has no error class of its own
-            raise unreadable(error) from None
-
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > LARGEST_FILE:
-            raise ValueError(f"unpacked, it is larger than the limit of {LARGEST_FILE >> 20} MiB")
-        books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)]
-    except Exception as error:
-        raise unreadable(error) from None
-    for values, formulas in zip(books[0].worksheets, books[1].worksheets, strict=True):
-        yield values.title, rows(values, formulas)
-
-
-def _cell_text(value: Any) -> str:
-    return "" if value is None else value.isoformat() if isinstance(value, date) else str(value)
-
-
-def csv_text(columns: Mapping[str, Any], header: bool = True) -> str:
-    """Numbers at full precision, NaN as an empty cell, and text that no spreadsheet runs as a formula."""
-    cells = []
-    for column in columns.values():
-        array = np.asarray(column)
-        if array.dtype.kind == "f":
-            cells.append(["" if number != number else repr(number) for number in (array + 0.0).tolist()])
-        elif array.dtype.kind in "iub":
-            cells.append(array.tolist())
-        else:
-            cells.append([_as_text(str(text)) for text in array.tolist()])
+def csv_text(columns: Mapping[str, ArrayLike], header: bool = True) -> str:
+    """Give columns as CSV, with numbers at full precision, NaN as an empty cell, and no text that runs as a formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([list(columns)] * header)
+    if header:
+        writer.writerow(list(columns))
+    cells = [_written_cells(column) for column in columns.values()]
     writer.writerows(zip(*cells, strict=True))
     return text.getvalue()
 
 
-def _as_text(text: str) -> str:
-    runs = text.lstrip(" ").startswith(_FORMULA_STARTS) and not re.fullmatch(r"-[0-9.]+(e[-+]?[0-9]+)?", text)
-    return f"'{text}" if runs else text
+def _written_cells(column: ArrayLike) -> Sequence[object]:
+    array = np.asarray(column)
+    if array.dtype.kind == "f":
+        numbers = (array + 0.0).tolist()  # adding zero turns -0.0 into 0.0
+        return ["" if number != number else repr(number) for number in numbers]  # only NaN differs from itself
+    if array.dtype.kind in "iub":
+        return array.tolist()
+    return [_guarded(str(text)) for text in array.tolist()]
+
+
+def _guarded(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if text.lstrip(" ").startswith(_FORMULA_STARTS) and not _NEGATIVE_NUMBER.fullmatch(text):
+        return f"'{text}"
+    return text

@@ -1,0 +1,96 @@
+"""The raw rows of delimited text and of .xlsx workbooks, before any header is known."""
+
+from __future__ import annotations
+
+import csv
+import io
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from tieline_core.errors import FileError, import_extra
+from tieline_core.formats.text import LARGEST_FILE
+
+_DELIMITERS = ",;\t|"
+_SAMPLE_LENGTH = 20_000
+"""The delimiters are counted in so many characters from the start, so that a large file is not scanned four times."""
+_MOST_BREAKS_IN_A_ROW = 20
+"""A quoted cell may hold line breaks. With more than these, a stray quotation mark has swallowed the next rows."""
+
+NumberedRows = Iterator[tuple[int, list[str]]]
+"""Each row's number, counted from 1, and its cells."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """One place where a file may hold the table: a worksheet, or the text as split at one delimiter."""
+
+    rows: NumberedRows
+    """They are read on demand, and only once."""
+    title: str = ""
+    delimiter: str = ""
+
+
+def text_sheets(text: str, path: Path) -> Iterator[Sheet]:
+    """Give the text as split at each possible delimiter, with the most frequent delimiter first."""
+    sample = text[:_SAMPLE_LENGTH]
+    for delimiter in sorted(_DELIMITERS, key=sample.count, reverse=True):
+        yield Sheet(_delimited_rows(text, delimiter, path), delimiter=delimiter)
+
+
+def _delimited_rows(text: str, delimiter: str, path: Path) -> NumberedRows:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for row in reader:
+            if reader.line_num > number + _MOST_BREAKS_IN_A_ROW:
+                raise csv.Error("a quotation mark is never closed")
+            yield number, row
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise FileError(path, [(f"row {number}", str(error))]) from None
+
+
+def workbook_sheets(data: bytes, path: Path) -> Iterator[Sheet]:
+    """Give each worksheet of the .xlsx file whose bytes are `data`."""
+    openpyxl = import_extra("openpyxl", "xlsx", f"reading {path}")
+    try:
+        entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        if sum(entry.file_size for entry in entries) > LARGEST_FILE:
+            raise ValueError(f"unpacked, it is larger than the limit of {LARGEST_FILE >> 20} MiB")
+        with_values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        with_formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=False)
+    except Exception as error:  # openpyxl has no error class of its own
+        raise _unreadable(path, error) from None
+    for values, formulas in zip(with_values.worksheets, with_formulas.worksheets, strict=True):
+        yield Sheet(_worksheet_rows(values, formulas, path), title=values.title)
+
+
+def _worksheet_rows(values: Any, formulas: Any, path: Path) -> NumberedRows:
+    """Read one worksheet from its two views: the values as last calculated, and the cells as typed."""
+    try:
+        values.reset_dimensions()
+        formulas.reset_dimensions()
+        rows = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True)
+        for number, (calculated, typed) in enumerate(rows, 1):
+            yield number, [_cell_text(value, formula) for value, formula in zip(calculated, typed, strict=True)]
+    except Exception as error:  # openpyxl has no error class of its own
+        raise _unreadable(path, error) from None
+
+
+def _cell_text(value: object, formula: object) -> str:
+    if value is None:
+        # A formula that was never calculated has no value, and must not pass for an empty cell.
+        value = formula
+    if value is None:
+        return ""
+    if isinstance(value, date):
+        return value.isoformat()
+    return str(value)
+
+
+def _unreadable(path: Path, error: Exception) -> FileError:
+    return FileError(path, [("", f"it cannot be read as an .xlsx workbook: {error}")])
