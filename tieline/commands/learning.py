@@ -1,4 +1,4 @@
-"""tieline learn."""
+"""The command `tieline learn`."""
 
 from __future__ import annotations
 
@@ -15,10 +15,14 @@ from tieline_core.errors import InputError, listing
 from tieline_core.formats.native.injection_file import write_injections
 from tieline_core.formats.native.part_file import read_part
 from tieline_core.grid.division import cut
-from tieline_core.grid.part import whole
+from tieline_core.grid.part import Part, whole
+from tieline_core.grid.tables import Grid
+from tieline_core.measurements.readings import Measurements
 from tieline_core.running.distribution import meter_owners
 
 _AS_GOOD = 1.03
+"""A linear regression whose error is within this factor of the network's does as well, for all practical ends."""
+_KW_PER_MW = 1000
 
 
 def learn(
@@ -35,41 +39,65 @@ def learn(
     date_order: common.DateOrder = None,
 ) -> None:
     """Learn to predict the injections between smart-meter readings from the live SCADA readings."""
-    from tieline.deployment.folders import own_readings
+    # These are imported here, so that the other commands start without them.
+    from tieline_core.formats.tables.history_file import read_history
     from tieline_core.learning import training
-    from tieline_core.learning.history import read_history, tabulated
+    from tieline_core.learning.history import tabulated
 
     for given in (grid, history, meters):
         protect(given, out)
-    folder = Path(grid).parent if Path(grid).name == "grid.json" else Path(grid)
-    part = read_part(folder) if (folder / "part.json").exists() else None
+    part = _part_in_folder(Path(grid))
     network = part.grid if part else api.read_grid(grid, encoding=encoding)
     past = read_history(history, network, encoding, date_order)
     scan = api.read_measurements(meters, network, encoding=encoding, date_order=date_order)
     if area is None and areas != "grid":
         raise InputError("a model is learned for one area at a time: name it with --area")
     if area is not None and part is None:
-        division = divide(network, areas, "tree", encoding)
-        if area not in division.names:
-            raise InputError(f"there is no area '{area}'; there are {listing(division.names)}")
-        part = cut(network, division)[1][number := division.names.index(area)]
-        past, scan = (
-            own_readings(one.take(meter_owners(network, division, one.readings) == number), part)
-            for one in (past, scan)
-        )
+        part, past, scan = _cut_out_area(network, areas, area, encoding, past, scan)
+
     table = tabulated(past)
-    lesson = training.learn(part or whole(network), table, scan, samples, seed, with_progress, with_network=not linear)
-    for note in lesson.notes:
+    trained = training.learn(part or whole(network), table, scan, samples, seed, with_progress, with_network=not linear)
+    for note in trained.notes:
         complain(f"warning: {history}: {note}")
-    kw = {
-        name: 1000 * network.base_mva * error
-        for name, error in lesson.errors.items()
-        if not linear or name != "network"
-    }
-    model, count = lesson.network, len(table.times)
-    write_injections(out, scan.grid, model, {"held_out_error_kw": kw, "snapshots": count, "history": lesson.notes})
-    say(f"{len(model.outputs)} injections from {len(model.inputs)} live meters, learned from {count} snapshots")
-    say("mean error on held-out history: " + ", ".join(f"{name} {error:.3g} kW" for name, error in kw.items()))
-    if not linear and kw["linear"] <= _AS_GOOD * kw["network"]:
+
+    errors_kw = {name: _KW_PER_MW * network.base_mva * error for name, error in trained.errors.items()}
+    if linear:
+        del errors_kw["network"]
+    model = trained.network
+    snapshots = len(table.times)
+    notes = {"held_out_error_kw": errors_kw, "snapshots": snapshots, "history": trained.notes}
+    write_injections(out, scan.grid, model, notes)
+
+    say(f"{len(model.outputs)} injections from {len(model.inputs)} live meters, learned from {snapshots} snapshots")
+    say("mean error on held-out history: " + ", ".join(f"{name} {error:.3g} kW" for name, error in errors_kw.items()))
+    if not linear and errors_kw["linear"] <= _AS_GOOD * errors_kw["network"]:
         say("a linear regression does as well here; --linear keeps that, in a much smaller file")
     say(f"model in {out}")
+
+
+def _part_in_folder(path: Path) -> Part | None:
+    """Return an area's part if the path is its folder or the grid.json there, and otherwise None."""
+    folder = path.parent if path.name == "grid.json" else path
+    if not (folder / "part.json").exists():
+        return None
+    return read_part(folder)
+
+
+def _cut_out_area(
+    grid: Grid, areas: str, area: str, encoding: str | None, history: Measurements, scan: Measurements
+) -> tuple[Part, Measurements, Measurements]:
+    """Return one area's part of the grid, its share of the history, and its share of the scan."""
+    from tieline.deployment.folders import own_readings
+
+    division = divide(grid, areas, "tree", encoding)
+    if area not in division.names:
+        raise InputError(f"there is no area '{area}'; there are {listing(division.names)}")
+    number = division.names.index(area)
+    _, parts = cut(grid, division)
+    part = parts[number]
+
+    def share_of(measurements: Measurements) -> Measurements:
+        is_own = meter_owners(grid, division, measurements.readings) == number
+        return own_readings(measurements.take(is_own), part)
+
+    return part, share_of(history), share_of(scan)

@@ -1,218 +1,212 @@
-"""Injections that a model predicts from the live SCADA readings (Huang, Zhao, Wei, Pau and Sun). NumPy alone."""
+"""Filling in the injections that a scan has no reading for, as a trained model predicts them from its SCADA readings.
+
+Inputs that contradict the others are either wrong meters, which are then rejected, or signs of a real jump in some
+injection, in which case the predictions get wide sigmas. The chi-squares of the two explanations decide.
+
+A model's errors last for a while. So the error that a smart meter last showed is carried into later scans, fading as
+such errors did in the history.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, positions
+from tieline_core.arrays import Bools, Floats, Ints, positions
 from tieline_core.errors import FileError, listing
-from tieline_core.measurements.meters import CODES, SOURCES, TABLE_OF, TABLES, Meters
+from tieline_core.learning.regression import Regression
+from tieline_core.measurements.meters import SOURCES, TABLE_OF, TABLES, Meters
 from tieline_core.measurements.pseudo import filled_in
 from tieline_core.measurements.readings import Measurements
 
-INJECTIONS = [CODES[name] for name in ("p_inj", "q_inj", "dc_p_inj")]
-_FAR, _DRIFTED = 3.0, 0.25
-"""It is time to retrain once this share of the injections is so many sigmas from the model."""
-_REMEMBERED = 8
-_CLEARLY, _AGREEING = 4.0, 25.0
-"""In chi-square: by how much a jump in the injections must beat one wrong meter, and may trail several."""
+_FAR_OFF_SIGMAS = 3.0
+"""An estimated injection so many sigmas from the prediction is far off. By chance, few are."""
+_RETRAINING_SHARE = 0.25
+"""It is time to retrain once more than this share of the injections is far off, or of the inputs is contradicted."""
+_BAD_INPUTS_TOLERATED = 2
+"""So many contradicted inputs are no sign of an outdated model, however few it has: a P and a Q can fail together."""
+_UNFAMILIAR_WIDENING = 3.0
+"""The factor on the sigmas where the inputs are unlike the history, since the learned errors then do not hold."""
+_JUMP_LEAD_AT_ONE_SITE = 4.0
+"""Meters at one site can fail together. So a jump must beat wrong meters there by this much, in chi-square."""
+_JUMP_LAG_AT_SEVERAL_SITES = 25.0
+"""Meters at several sites hardly agree by chance. So a jump may trail wrong meters by this much, in chi-square."""
+_SIGMA_SHARE_AFTER_JUMP = 0.5
+"""After a jump each sigma is at least this share of its injection, which is wide enough for any load to have gone."""
+_LARGEST_INPUT = 1e6
+"""In standard deviations. Inputs are clipped here, so that an absurd one cannot overflow."""
+_CREDIBLE_ERROR_SIGMAS = 8
+"""A smart meter further than this from the prediction is itself suspect, and its difference is not carried over."""
+_SCANS_REMEMBERED = 8
+"""The errors of so many scans with smart-meter readings are kept, which bounds the memory."""
+_MOST_LACKING = 0.5
+"""A model is refused if the readings lack more than this share of its inputs."""
+_MOST_LACKING_AMONG_OTHERS = 0.25
+"""The same, where the readings also hold live meters that the model does not know, which hints at other metering."""
+
+
+class Values(NamedTuple):
+    """A value and a sigma for each of some meters, in per unit. NaN stands for none."""
+
+    values: Floats
+    sigmas: Floats
 
 
 def is_slow(scan: Measurements) -> Bools:
+    """Mark the readings that are not live: those of smart meters, and pseudo-measurements."""
     return np.isin(scan.readings.source, [SOURCES.index("ami"), SOURCES.index("pseudo")])
 
 
-@dataclass(frozen=True)
-class Model:
-    """Inputs and outputs are in standard deviations from their means, except where a name says otherwise."""
-
-    input_mean: Floats
-    input_scale: Floats
-    input_covariance: Floats
-    input_noise: Floats
-    """The part of each input's variance that is its meter's."""
-    input_limits: Floats
-    """How far each input strayed, at most, from what the others implied. The last is for all of them together."""
-    output_mean: Floats
-    output_scale: Floats
-    sensitivity: Floats
-    """By output: how the inputs move when it changes by 1 pu."""
-    linear: Floats
-    layers: tuple[tuple[Floats, Floats], ...]
-    """Weights and biases of a network that predicts what `linear` leaves."""
-    mixture_weights: Floats
-    mixture_centres: Floats
-    mixture_spreads: Floats
-    """By component: the variances of the inputs."""
-    mixture_errors: Floats
-    """By component: the mean squared errors of the outputs."""
-    persistence: Floats
-    """The correlation of each output's error with itself one period later."""
-    period: Floats
-    """Of the smart meters, in seconds."""
-
-    def covariance(self, sigmas: Floats) -> Floats:
-        """Of the inputs, where a meter is now noisier than in training."""
-        return self.input_covariance + np.diag(np.fmax(sigmas**2 - self.input_noise, 0))
-
-    def cleaned(self, inputs: Floats, covariance: Floats) -> tuple[Floats, Bools, Floats]:
-        """With each input that is missing, or that the others contradict, replaced by what they imply.
-        Also which those are, and their covariance."""
-        kept, limits = np.isfinite(inputs), self.input_limits[:-1]
-
-        def excess() -> Floats:
-            precision = np.linalg.inv(covariance[np.ix_(kept, kept)])
-            scores = np.abs(precision @ inputs[kept]) / np.sqrt(np.diag(precision))
-            return scores * (scores > limits[kept])
-
-        dropped = []
-        while (scores := excess()).any():
-            dropped.append(np.flatnonzero(kept)[scores.argmax()])
-            kept[dropped[-1]] = False
-        for at in dropped[:-1]:  # two wrong readings that agree make a right one look worse, until they are gone
-            kept[at] = True
-            kept[at] = not excess().any()
-        precision = np.linalg.inv(covariance[np.ix_(kept, kept)])
-        pulls = precision @ inputs[kept]
-        across, inputs = covariance[np.ix_(~kept, kept)], inputs.copy()
-        inputs[~kept] = across @ pulls
-        return inputs, ~kept, covariance[np.ix_(~kept, ~kept)] - across @ precision @ across.T
-
-    def as_changes(self, inputs: Floats, covariance: Floats, count: int) -> tuple[float, Floats]:
-        """Odd inputs explained by jumps in so many injections. Returns the chi-square that is left, and for each
-        injection that would do, its jump in per unit."""
-        known = np.isfinite(inputs)
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(known, known)]))
-        left, effects = whiten @ inputs[known], self.sensitivity[:, known] @ whiten.T
-        jumps, least = np.zeros(len(effects)), 1e-4 * (effects**2).sum(axis=1) + 1e-12
-        for _ in range(count):
-            squares = np.maximum((effects**2).sum(axis=1), least)
-            sizes = effects @ left / squares
-            gains = sizes**2 * squares
-            jumps = np.maximum(jumps, np.abs(sizes) * (gains > gains.max() / 2))
-            best = effects[gains.argmax()] / np.sqrt(squares[gains.argmax()])
-            left, effects = left - best * (best @ left), effects - np.outer(effects @ best, best)
-        return float(left @ left), jumps
-
-    def forward(self, inputs: Floats) -> Floats:
-        hidden = inputs.astype(np.float32)
-        for at, (weights, biases) in enumerate(self.layers):
-            hidden = (np.maximum(hidden, 0) if at else hidden) @ weights + biases
-        return inputs @ self.linear + (hidden if self.layers else 0.0)
-
-    def variances(self, inputs: Floats) -> Floats:
-        fits = -((inputs - self.mixture_centres) ** 2 / self.mixture_spreads + np.log(self.mixture_spreads)).sum(axis=1)
-        shares = self.mixture_weights * np.exp((fits - fits.max()) / 2)
-        return shares @ self.mixture_errors / shares.sum()
+def values_at(scan: Measurements, places: Ints) -> Values:
+    """Return what a scan reads at these places, which are numbered as by `Meters.places`."""
+    position = positions(scan.readings.places(), places)
+    rows = np.flatnonzero((position >= 0) & np.isfinite(scan.values) & np.isfinite(scan.sigmas))
+    values = np.full(len(places), np.nan)
+    sigmas = np.full(len(places), np.nan)
+    values[position[rows]] = scan.values[rows] * scan.readings.scale[rows]
+    sigmas[position[rows]] = scan.sigmas[rows] * scan.readings.scale[rows]
+    return Values(values, sigmas)
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """What a model said of one scan, in per unit."""
+    """What a model predicts for one scan, in per unit."""
 
     name: str
     meters: Meters
     values: Floats
     sigmas: Floats
     replaced: list[str]
+    """The names of the inputs that were bad or missing."""
     rejected: list[int]
-    """The scan's readings that the other inputs contradict."""
-    is_strange: bool
-    """The inputs are unlike any that it learned from."""
+    """The rows of the scan's readings that the other inputs contradict."""
+    is_unlike_history: bool
+    """Whether the inputs are unlike any that the model learned from."""
     has_jumped: bool = False
+    """Whether the inputs show a sudden change in some injection."""
 
     def judged(self, estimated: Floats) -> tuple[dict[str, Any], list[str]]:
-        drift = float(np.mean(np.abs(estimated - self.values) > _FAR * self.sigmas))
-        retrain = drift > _DRIFTED or self.is_strange
-        notes = [f"{self.name} replaced these bad or missing inputs: {listing(self.replaced)}"] * bool(self.replaced)
-        why = (
-            "the SCADA readings are unlike its history"
-            if self.is_strange
-            else f"{drift:.0%} of its injections are far off"
-        )
-        jumped = f"SCADA shows a change in the injections that {self.name} cannot place, so its sigmas are widened"
-        notes += [jumped] * self.has_jumped
-        notes += [f"it is time to retrain {self.name}: {why}"] * retrain
-        return {"model": self.name, "replaced_inputs": self.replaced, "drift": drift, "retrain": retrain}, notes
+        """Compare the prediction with the estimated injections. Return the summary's entry, and warnings."""
+        drift = float(np.mean(np.abs(estimated - self.values) > _FAR_OFF_SIGMAS * self.sigmas))
+        retrain = drift > _RETRAINING_SHARE or self.is_unlike_history
+        warnings = []
+        if self.replaced:
+            warnings.append(f"{self.name} replaced these bad or missing inputs: {listing(self.replaced)}")
+        if self.has_jumped:
+            warnings.append(
+                f"SCADA shows a change in the injections that {self.name} cannot place, so its sigmas are widened"
+            )
+        if self.is_unlike_history:
+            warnings.append(f"it is time to retrain {self.name}: the SCADA readings are unlike its history")
+        elif retrain:
+            warnings.append(f"it is time to retrain {self.name}: {drift:.0%} of its injections are far off")
+        entry = {"model": self.name, "replaced_inputs": self.replaced, "drift": drift, "retrain": retrain}
+        return entry, warnings
 
 
 class LearnedInjections:
-    """A model on a grid. It remembers how far off it was at the last smart-meter readings."""
+    """A trained model on a grid's meters. It remembers how far off it was at the last smart-meter readings."""
 
-    def __init__(self, name: str, model: Model, inputs: Meters, input_names: list[str], outputs: Meters) -> None:
-        self.name, self.model, self.inputs, self.outputs = name, model, inputs, outputs
-        self._input_names, self._places = np.array(input_names), (inputs.places(), outputs.places())
-        self._sites = (inputs.element * 2 + inputs.side) * len(TABLES) + TABLE_OF[inputs.type]
-        self._misses: dict[float, tuple[Floats, Floats]] = {}
+    def __init__(self, name: str, model: Regression, inputs: Meters, input_names: list[str], outputs: Meters) -> None:
+        self.name = name
+        self.model = model
+        self.inputs = inputs
+        self.outputs = outputs
+        self._input_names = np.array(input_names)
+        self._input_places = inputs.places()
+        self._output_places = outputs.places()
+        # A site is a bus, or one end of a branch or device, whatever is measured there.
+        self._input_sites = (inputs.element * 2 + inputs.side) * len(TABLES) + TABLE_OF[inputs.type]
+        self._errors_by_time: dict[float, Values] = {}
 
     def require_meters(self, given: Measurements) -> None:
+        """Raise a FileError if these readings lack too many of the model's inputs."""
         places = given.readings.places()
-        lacking = ~np.isin(self._places[0], places)
-        others = np.setdiff1d(places[~is_slow(given)], np.concatenate(self._places))
-        if lacking.mean() > 0.5 or (lacking.mean() > 0.25 and len(others)):
-            cause = (
-                f"it was made for other meters: {given.path or 'the scan'} lacks {listing(self._input_names[lacking])}"
-            )
+        lacking = ~np.isin(self._input_places, places)
+        unknown = np.setdiff1d(places[~is_slow(given)], np.append(self._input_places, self._output_places))
+        limit = _MOST_LACKING_AMONG_OTHERS if len(unknown) else _MOST_LACKING
+        if lacking.mean() > limit:
+            names = listing(self._input_names[lacking])
+            cause = f"it was made for other meters: {given.path or 'the scan'} lacks {names}"
             raise FileError(self.name, [("", cause)])
 
-    def _read(self, scan: Measurements, which: int) -> tuple[Floats, Floats]:
-        """The values and sigmas of the inputs or the outputs. NaN where the scan has none."""
-        at = positions(scan.readings.places(), self._places[which])
-        rows = np.flatnonzero((at >= 0) & np.isfinite(scan.values) & np.isfinite(scan.sigmas))
-        found = np.full((2, len(self._places[which])), np.nan)
-        found[:, at[rows]] = np.array([scan.values[rows], scan.sigmas[rows]]) * scan.readings.scale[rows]
-        return found[0], found[1]
-
     def expect(self, scan: Measurements) -> Expectation:
+        """Predict the injections from this scan's live readings alone. Nothing is remembered."""
         model = self.model
-        read, noises = self._read(scan, 0)
-        given, covariance = (read - model.input_mean) / model.input_scale, model.covariance(noises / model.input_scale)
-        inputs, replaced, doubt = model.cleaned(np.clip(given, -1e6, 1e6), covariance)
-        variances = model.variances(inputs) + np.einsum(
-            "io,ij,jo->o", model.linear[replaced], doubt, model.linear[replaced]
-        )
-        is_strange = inputs @ np.linalg.solve(covariance, inputs) > model.input_limits[-1]
-        is_strange |= (replaced & np.isfinite(given)).sum() > max(_DRIFTED * len(given), 2)
-        values, sigmas = (
-            model.output_mean + model.output_scale * model.forward(inputs),
-            model.output_scale * np.sqrt(variances),
-        )
-        odd = replaced & np.isfinite(given)
-        if is_strange:
-            sigmas = _FAR * sigmas
-        if odd.any():
-            left, jumps = model.as_changes(given, covariance, int(odd.sum()))
-            as_errors = inputs @ np.linalg.solve(covariance, inputs)
-            # Meters at one place can fail together. At several places, agreeing is hardly chance.
-            if is_strange or left < as_errors + (_AGREEING if len(set(self._sites[odd])) > 1 else -_CLEARLY):
-                sigmas = np.hypot(np.hypot(sigmas, jumps), values / 2)  # wide enough for any load to have gone
-                return Expectation(self.name, self.outputs, values, sigmas, [], [], bool(is_strange), True)
+        read = values_at(scan, self._input_places)
+        inputs = (read.values - model.input_mean) / model.input_scale
+        covariance = model.covariance(read.sigmas / model.input_scale)
+        cleaned = model.clean(np.clip(inputs, -_LARGEST_INPUT, _LARGEST_INPUT), covariance)
+        contradicted = cleaned.replaced & np.isfinite(inputs)
+
+        slopes = model.linear[cleaned.replaced]
+        variances_of_replacing = np.einsum("io,ij,jo->o", slopes, cleaned.covariance_of_replaced, slopes)
+        values = model.output_mean + model.output_scale * model.predict(cleaned.values)
+        sigmas = model.output_scale * np.sqrt(model.variances(cleaned.values) + variances_of_replacing)
+
+        chi_square = cleaned.values @ np.linalg.solve(covariance, cleaned.values)
+        most_contradicted = max(_RETRAINING_SHARE * len(inputs), _BAD_INPUTS_TOLERATED)
+        is_unlike_history = bool(chi_square > model.chi_square_limit or contradicted.sum() > most_contradicted)
+        if is_unlike_history:
+            sigmas = _UNFAMILIAR_WIDENING * sigmas
+
+        if contradicted.any():
+            jumps = model.explain_by_jumps(inputs, covariance, int(contradicted.sum()))
+            if is_unlike_history or jumps.chi_square < chi_square + self._allowance_for_jump(contradicted):
+                sigmas = np.hypot(np.hypot(sigmas, jumps.sizes), _SIGMA_SHARE_AFTER_JUMP * values)
+                return Expectation(self.name, self.outputs, values, sigmas, [], [], is_unlike_history, has_jumped=True)
+
         # On a thinly metered grid only the model can tell a wrong meter, so the estimate does without it too.
-        rejected = np.flatnonzero(np.isin(scan.readings.places(), self._places[0][odd])).tolist()
-        return Expectation(
-            self.name, self.outputs, values, sigmas, self._input_names[replaced].tolist(), rejected, bool(is_strange)
-        )
+        rejected = np.flatnonzero(np.isin(scan.readings.places(), self._input_places[contradicted])).tolist()
+        replaced = self._input_names[cleaned.replaced].tolist()
+        return Expectation(self.name, self.outputs, values, sigmas, replaced, rejected, is_unlike_history)
+
+    def _allowance_for_jump(self, contradicted: Bools) -> float:
+        """Return by how much a jump's chi-square may exceed that of wrong meters, and the jump still be chosen."""
+        if len(set(self._input_sites[contradicted])) > 1:
+            return _JUMP_LAG_AT_SEVERAL_SITES
+        return -_JUMP_LEAD_AT_ONE_SITE
 
     def fill_in(self, scan: Measurements) -> Measurements:
-        """Add what the scan has no reading for. Where a smart meter lately showed the model off, so much of that
-        as is likely to remain is added."""
-        expected, (read, read_sigmas) = self.expect(scan), self._read(scan, 1)
-        values, sigmas, time = expected.values, expected.sigmas, scan.time
-        if time is not None:
-            known = np.zeros(len(values), dtype=bool)
-            for then in sorted((then for then in self._misses if then < time), reverse=True):
-                (miss, noise), kept = self._misses[then], self.model.persistence ** ((time - then) / self.model.period)
-                fresh = np.isfinite(miss) & ~known
-                values, known = np.where(fresh, values + kept * miss, values), known | fresh
-                sigmas = np.where(fresh, np.sqrt(sigmas**2 * (1 - kept**2) + (kept * noise) ** 2), sigmas)
-            if np.isfinite(read).any():
-                believable = np.abs(read - expected.values) < 8 * np.hypot(expected.sigmas, read_sigmas)
-                self._misses.pop(time, None)
-                self._misses[time] = (np.where(believable, read - expected.values, np.nan), read_sigmas)
-                self._misses = dict(list(self._misses.items())[-_REMEMBERED:])
+        """Return the scan with the injections that it lacks added, and with the inputs that are wrong left out."""
+        expected = self.expect(scan)
+        predicted = Values(expected.values, expected.sigmas)
+        if scan.time is not None:
+            predicted = self._with_earlier_errors(predicted, scan.time)
+            self._remember_errors(expected, values_at(scan, self._output_places), scan.time)
         if expected.rejected:
-            scan = replace(scan, sigmas=np.where(np.isin(np.arange(len(scan)), expected.rejected), np.inf, scan.sigmas))
-        return replace(filled_in(scan, self.outputs, values, sigmas), learned=(*scan.learned, expected))
+            sigmas = scan.sigmas.astype(float)
+            sigmas[expected.rejected] = np.inf
+            scan = replace(scan, sigmas=sigmas)
+        filled = filled_in(scan, self.outputs, predicted.values, predicted.sigmas)
+        return replace(filled, learned=(*scan.learned, expected))
+
+    def _with_earlier_errors(self, predicted: Values, time: float) -> Values:
+        """Add to each injection as much of its latest known error as is likely to remain."""
+        values, sigmas = predicted
+        corrected = np.zeros(len(values), dtype=bool)
+        earlier_times = [earlier for earlier in self._errors_by_time if earlier < time]
+        for earlier in sorted(earlier_times, reverse=True):
+            errors = self._errors_by_time[earlier]
+            remaining = self.model.persistence ** ((time - earlier) / self.model.period)
+            applies = np.isfinite(errors.values) & ~corrected
+            narrowed = np.sqrt(sigmas**2 * (1 - remaining**2) + (remaining * errors.sigmas) ** 2)
+            values = np.where(applies, values + remaining * errors.values, values)
+            sigmas = np.where(applies, narrowed, sigmas)
+            corrected |= applies
+        return Values(values, sigmas)
+
+    def _remember_errors(self, expected: Expectation, metered: Values, time: float) -> None:
+        """Keep how far the smart meters were from the prediction, if the scan has any."""
+        if not np.isfinite(metered.values).any():
+            return
+        errors = metered.values - expected.values
+        credible = np.abs(errors) < _CREDIBLE_ERROR_SIGMAS * np.hypot(expected.sigmas, metered.sigmas)
+        # The dictionary is in order of arrival, so a time that comes again moves to its end.
+        self._errors_by_time.pop(time, None)
+        self._errors_by_time[time] = Values(np.where(credible, errors, np.nan), metered.sigmas)
+        if len(self._errors_by_time) > _SCANS_REMEMBERED:
+            oldest = next(iter(self._errors_by_time))
+            del self._errors_by_time[oldest]

@@ -11,9 +11,12 @@ import pytest
 import tieline
 from helpers import SAMPLES, case, changed, cli, command, refusal, summary_in
 from tieline_core.formats.native.injection_file import read_injections
+from tieline_core.formats.tables.history_file import read_history
 from tieline_core.grid.part import whole
-from tieline_core.learning.history import read_history, tabulated
-from tieline_core.learning.training import _draw, learn
+from tieline_core.learning.fitting import draw_injections
+from tieline_core.learning.history import tabulated
+from tieline_core.learning.prediction import values_at
+from tieline_core.learning.training import learn
 from tieline_core.measurements.alignment import aligned
 from tieline_core.measurements.meters import SOURCES
 from tieline_core.methods.table import COUPLINGS
@@ -38,10 +41,16 @@ def feeder():
 
 
 def test_learned_injections_beat_the_last_reading_and_know_their_errors(folder, feeder):
-    (model,), learned, held, inside = read_injections([folder / "model"], GRID), [], [], []
+    (model,) = read_injections([folder / "model"], GRID)
+    learned = []
+    held = []
+    inside = []
     for hour in range(0, 700, 17):
-        reading, (scan, truth) = feeder.scan(4 * hour)[0], feeder.scan(4 * hour + 2)
-        assert not model.fill_in(reading).learned[0].judged(model._read(reading, 1)[0])[0]["retrain"]
+        reading, _ = feeder.scan(4 * hour)
+        scan, truth = feeder.scan(4 * hour + 2)
+        metered = values_at(reading, model.outputs.places()).values
+        entry, _ = model.fill_in(reading).learned[0].judged(metered)
+        assert not entry["retrain"]
         learned.append((model.fill_in(scan), truth))
         held.append(([*aligned(reading.followed_by(scan))][1], truth))
         expected = learned[-1][0].learned[0]
@@ -102,7 +111,8 @@ def test_it_says_when_to_retrain(folder):
 
 
 def test_a_model_for_another_grid_or_other_meters_is_refused(folder, feeder, tmp_path):
-    scan, model = feeder.scan(1)[0], folder / "model"
+    scan, _ = feeder.scan(1)
+    model = folder / "model"
     assert "another grid (acdc33)" in refusal(tieline.Estimator, case("case33bw"), injections=model)
     longer = changed(GRID, "branches", impedance=GRID.branches.impedance * (1 + (GRID.branches.id == 4)))
     assert "differs in branch 4 (4 to 5)" in refusal(tieline.Estimator, longer, injections=model)
@@ -168,4 +178,4 @@ def test_the_mixture_keeps_the_correlation_between_loads(feeder):
     history = feeder.history()
     assert set(history.readings.source) == {SOURCES.index("ami")}
     known = tabulated(history).values
-    assert np.abs(np.corrcoef(_draw(known, 5000, 0).T) - np.corrcoef(known.T)).max() < 0.08
+    assert np.abs(np.corrcoef(draw_injections(known, 5000, 0).T) - np.corrcoef(known.T)).max() < 0.08

@@ -12,116 +12,131 @@ from typing import Any
 
 import numpy as np
 
-from tieline_core.arrays import Ints
 from tieline_core.errors import FileError, listing
 from tieline_core.formats.text import LARGEST_FILE, read_bytes, write_atomically
 from tieline_core.grid.tables import Grid
 from tieline_core.grid.topology import joining_branches
-from tieline_core.learning.prediction import LearnedInjections, Model
+from tieline_core.learning.meter_labels import MeterLabel, meter_labels, meter_names
+from tieline_core.learning.prediction import LearnedInjections
+from tieline_core.learning.regression import Layer, Regression
 from tieline_core.measurements.meters import CODES, TYPES, Meters
 
-FORMAT, VERSION = "tieline-injections", 1
-_ARRAYS = [field.name for field in fields(Model) if field.name != "layers"]
+FORMAT = "tieline-injections"
+VERSION = 1
 
-
-def _labels(grid: Grid, meters: Meters) -> list[list[Any]]:
-    """Type, id, side and phase: the same in the whole grid and in an area's part."""
-    phases = grid.buses.phase[meters.buses(grid)] * (meters.type < CODES["vsc_p"])
-    return [
-        [TYPES[code].name, str(getattr(grid, TYPES[code].table).id[element]), side, phase]
-        for code, element, side, phase in zip(
-            *(c.tolist() for c in (meters.type, meters.element, meters.side, phases)), strict=True
-        )
-    ]
-
-
-def _lines(grid: Grid, buses: Ints) -> dict[str, list[float]]:
-    """The closed branches at these buses, by their ends."""
-    branches = grid.branches.take(joining_branches(grid))
-    branches = branches.take(np.isin(branches.from_bus, buses) | np.isin(branches.to_bus, buses))
-    rows = zip(
-        branches.id,
-        grid.bus_names(branches.from_bus),
-        grid.bus_names(branches.to_bus),
-        branches.impedance.tolist(),
-        strict=True,
-    )
-    return {f"{name} ({start} to {end})": [z.real, z.imag] for name, start, end, z in rows}
-
-
-def _own_buses(grid: Grid, inputs: Meters, outputs: Meters) -> Ints:
-    return np.append(outputs.element, inputs.take(inputs.in_table("branches")).buses(grid))
-
-
-def meter_names(grid: Grid, meters: Meters) -> list[str]:
-    return [_name(*label) for label in _labels(grid, meters)]
-
-
-def _name(kind: str, element: str, side: int, phase: int) -> str:
-    return " ".join([kind, element + ("", ".a", ".b", ".c", "")[phase], *TYPES[CODES[kind]].sides[side : side + 1]])
+_Head = dict[str, Any]
+_ARRAY_NAMES = [field.name for field in fields(Regression) if field.name != "layers"]
+_IMPEDANCE_TOLERANCE = 1e-3
+"""A branch counts as unchanged within this relative difference, which allows for a file's rounding."""
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, IndexError, EOFError, zipfile.BadZipFile)
+"""What opening a damaged or foreign file can raise."""
 
 
 def write_injections(path: Path, grid: Grid, learned: LearnedInjections, notes: dict[str, Any]) -> None:
+    """Write a model that was learned on this grid. The `notes` are stored for people, and are never read back."""
+    model = learned.model
     head = {
-        "format": FORMAT, "version": VERSION, "grid": grid.name, "base_mva": grid.base_mva,
-        "inputs": _labels(grid, learned.inputs), "outputs": _labels(grid, learned.outputs),
-        "lines": _lines(grid, _own_buses(grid, learned.inputs, learned.outputs)), "layers": len(learned.model.layers),
-    }  # fmt: skip
-    arrays = {name: getattr(learned.model, name) for name in _ARRAYS}
-    for at, (weights, biases) in enumerate(learned.model.layers):
-        arrays |= {f"weights_{at}": weights, f"biases_{at}": biases}
+        "format": FORMAT,
+        "version": VERSION,
+        "grid": grid.name,
+        "base_mva": grid.base_mva,
+        "inputs": meter_labels(grid, learned.inputs),
+        "outputs": meter_labels(grid, learned.outputs),
+        "lines": _impedances_around(grid, learned.inputs, learned.outputs),
+        "layers": len(model.layers),
+        "notes": notes,
+    }
+    arrays = {name: getattr(model, name) for name in _ARRAY_NAMES}
+    for number, layer in enumerate(model.layers):
+        arrays[f"weights_{number}"] = layer.weights
+        arrays[f"biases_{number}"] = layer.biases
     packed = io.BytesIO()
-    np.savez(packed, allow_pickle=False, head=json.dumps(head | {"notes": notes}), **arrays)
+    np.savez(packed, allow_pickle=False, head=json.dumps(head), **arrays)
     write_atomically(path, packed.getvalue())
 
 
 def read_injections(paths: Sequence[Path], grid: Grid) -> tuple[LearnedInjections, ...]:
-    return tuple(_read(path, grid) for path in paths)
+    """Read a model from each path. Raise a FileError for one that is damaged, or was made for another grid."""
+    return tuple(_read_one(path, grid) for path in paths)
 
 
-def _read(path: Path, grid: Grid) -> LearnedInjections:
-    data = io.BytesIO(read_bytes(path))
+def _read_one(path: Path, grid: Grid) -> LearnedInjections:
+    data = read_bytes(path)
     try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(data).infolist()) > LARGEST_FILE:
-            raise ValueError("unpacked, it is too large")
-        data.seek(0)
-        with np.load(data, allow_pickle=False) as stored:
-            head = json.loads(str(stored["head"]))
-            if (head["format"], head["version"]) != (FORMAT, VERSION):
-                raise ValueError(f"it has version {head['version']}, and this Tieline reads version {VERSION}")
-            layers = tuple((stored[f"weights_{at}"], stored[f"biases_{at}"]) for at in range(head["layers"]))
-            model = Model(**{name: stored[name] for name in _ARRAYS}, layers=layers)
-        blank = model.input_mean * np.zeros(len(head["inputs"])) / model.input_scale
-        inputs = model.cleaned(blank, model.covariance(blank))[0]
-        model.as_changes(inputs, model.input_covariance, 1)
-        trial = (
-            model.output_mean + model.output_scale * model.forward(inputs) * model.variances(inputs) * model.persistence
-        )
-        if trial.shape != (len(head["outputs"]),) or not np.isfinite(trial / model.period).all():
-            raise ValueError("its arrays do not fit one another")
-        return _on_grid(path, model, head, grid)
-    except (OSError, ValueError, KeyError, TypeError, IndexError, EOFError, zipfile.BadZipFile) as error:
+        head, model = _unpack(data)
+        _try_out(model, len(head["inputs"]), len(head["outputs"]))
+        inputs = _find_meters(head["inputs"], grid, head, path)
+        outputs = _find_meters(head["outputs"], grid, head, path)
+        _require_same_network(grid, inputs, outputs, head, path)
+        return LearnedInjections(str(path), model, inputs, meter_names(grid, inputs), outputs)
+    except _DAMAGE as error:
         raise FileError(path, [("", f"it is not a model that `tieline learn` wrote: {error}")]) from None
 
 
-def _on_grid(path: Path, model: Model, head: dict[str, Any], grid: Grid) -> LearnedInjections:
-    def refusal(cause: str) -> FileError:
-        return FileError(path, [("", f"it was made for another grid ({head['grid']}), and {grid.name} {cause}")])
+def _unpack(data: bytes) -> tuple[_Head, Regression]:
+    entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
+    if sum(entry.file_size for entry in entries) > LARGEST_FILE:
+        raise ValueError("unpacked, it is too large")
+    with np.load(io.BytesIO(data), allow_pickle=False) as stored:
+        head = json.loads(str(stored["head"]))
+        if (head["format"], head["version"]) != (FORMAT, VERSION):
+            raise ValueError(f"it has version {head['version']}, and this Tieline reads version {VERSION}")
+        layers = [Layer(stored[f"weights_{number}"], stored[f"biases_{number}"]) for number in range(head["layers"])]
+        arrays = {name: stored[name] for name in _ARRAY_NAMES}
+    return head, Regression(**arrays, layers=tuple(layers))
 
-    meters = []
-    for labels in (head["inputs"], head["outputs"]):
-        rows = [grid.lookups[TYPES[CODES[kind]].table].find(element, phase) for kind, element, _, phase in labels]
-        if min(rows) < 0:
-            raise refusal(
-                f"has no place for {listing(_name(*one) for one, row in zip(labels, rows, strict=True) if row < 0)}"
-            )
-        meters.append(
-            Meters.of(type=[CODES[label[0]] for label in labels], element=rows, side=[one[2] for one in labels])
-        )
-    lines, known = _lines(grid, _own_buses(grid, *meters)), head["lines"]
-    differing = [
-        n for n in lines | known if n not in lines or n not in known or not np.allclose(lines[n], known[n], 1e-3)
-    ]
-    if differing or head["base_mva"] != grid.base_mva:
-        raise refusal(f"differs in branch {listing(differing)}" if differing else "has another base power")
-    return LearnedInjections(str(path), model, meters[0], meter_names(grid, meters[0]), meters[1])
+
+def _try_out(model: Regression, input_count: int, output_count: int) -> None:
+    """Use every array once, so that one of the wrong shape fails here and not in the middle of an estimate."""
+    zeros = model.input_mean * np.zeros(input_count) / model.input_scale
+    inputs = model.clean(zeros, model.covariance(zeros)).values
+    model.explain_by_jumps(inputs, model.input_covariance, 1)
+    # The product means nothing: it has the outputs' shape, and is finite, only if all its factors are sound.
+    product = model.output_scale * model.predict(inputs) * model.variances(inputs) * model.persistence
+    outputs = model.output_mean + product
+    if outputs.shape != (output_count,) or not np.isfinite(outputs / model.period).all():
+        raise ValueError("its arrays do not fit one another")
+
+
+def _find_meters(stored_labels: list[list[Any]], grid: Grid, head: _Head, path: Path) -> Meters:
+    labels = [MeterLabel(*stored) for stored in stored_labels]
+    types = [CODES[label.type] for label in labels]
+    elements = []
+    for label, code in zip(labels, types, strict=True):
+        elements.append(grid.lookups[TYPES[code].table].find(label.element, label.phase))
+    if min(elements) < 0:
+        lacking = [label.describe() for label, element in zip(labels, elements, strict=True) if element < 0]
+        raise _made_for_another_grid(grid, head, path, f"has no place for {listing(lacking)}")
+    return Meters.of(type=types, element=elements, side=[label.side for label in labels])
+
+
+def _require_same_network(grid: Grid, inputs: Meters, outputs: Meters, head: _Head, path: Path) -> None:
+    present = _impedances_around(grid, inputs, outputs)
+    stored = head["lines"]
+    differing = []
+    for name in present | stored:
+        in_both = name in present and name in stored
+        if not in_both or not np.allclose(present[name], stored[name], rtol=_IMPEDANCE_TOLERANCE):
+            differing.append(name)
+    if differing:
+        raise _made_for_another_grid(grid, head, path, f"differs in branch {listing(differing)}")
+    if head["base_mva"] != grid.base_mva:
+        raise _made_for_another_grid(grid, head, path, "has another base power")
+
+
+def _made_for_another_grid(grid: Grid, head: _Head, path: Path, difference: str) -> FileError:
+    return FileError(path, [("", f"it was made for another grid ({head['grid']}), and {grid.name} {difference}")])
+
+
+def _impedances_around(grid: Grid, inputs: Meters, outputs: Meters) -> dict[str, list[float]]:
+    """Return R and X of each closed branch at the buses of the outputs and of the flow meters, by its id and ends."""
+    flow_meters = inputs.take(inputs.in_table("branches"))
+    buses = np.append(outputs.element, flow_meters.buses(grid))
+    branches = grid.branches.take(joining_branches(grid))
+    branches = branches.take(np.isin(branches.from_bus, buses) | np.isin(branches.to_bus, buses))
+    from_names = grid.bus_names(branches.from_bus)
+    to_names = grid.bus_names(branches.to_bus)
+    impedances = {}
+    for row, impedance in enumerate(branches.impedance.tolist()):
+        impedances[f"{branches.id[row]} ({from_names[row]} to {to_names[row]})"] = [impedance.real, impedance.imag]
+    return impedances

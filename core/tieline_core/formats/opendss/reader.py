@@ -20,7 +20,7 @@ from tieline_core.formats.opendss.circuit import (
     Node,
     solved_circuit,
 )
-from tieline_core.formats.opendss.reader import script as opendss_script
+from tieline_core.formats.opendss import script as opendss_script
 from tieline_core.grid import topology
 from tieline_core.grid.checks import checked
 from tieline_core.grid.labels import as_labels
