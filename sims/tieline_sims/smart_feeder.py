@@ -5,120 +5,116 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import lfilter
 
-from tieline_core.arrays import Floats
-from tieline_core.errors import import_extra
+from tieline_core.arrays import Complexes, Ints
 from tieline_core.grid.tables import DC, Grid
-from tieline_core.measurements.meters import CODES, SOURCES
+from tieline_core.measurements.meters import CODES, SOURCES, Meters
 from tieline_core.measurements.pseudo import injection_meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.results.result import Result
 from tieline_sims.metering import Accuracy, device_meters, meters_of
+from tieline_sims.profiles import STEP_SECONDS, STEPS_PER_DAY, STEPS_PER_HOUR, simbench_profiles, synthetic_profiles
 from tieline_sims.simulation import Plant
 
-STEP, PER_HOUR, _DAY = 900, 4, 96
-_ACCURACY = Accuracy(1e-6, 0.02, 0.01)
-
-
-def synthetic_profiles(loads: int, plants: int, random: np.random.Generator, days: int = 90) -> tuple[Floats, ...]:
-    """Shares of nominal P, Q and generation, by step: daily shapes of homes or businesses, weather, and own noise."""
-    hour = np.arange(days * _DAY)[:, None] % _DAY / PER_HOUR
-
-    def wander(count: int, steps: float) -> Floats:
-        kept = np.exp(-1 / steps)
-        return lfilter([np.sqrt(1 - kept**2)], [1, -kept], random.standard_normal((len(hour), count)), axis=0)
-
-    def peak(at: Floats | float, width: float) -> Floats:
-        return np.exp((np.cos((hour - at) * np.pi / 12) - 1) * (12 / np.pi / width) ** 2)
-
-    homes, shift = random.random(loads), random.normal(0, 0.7, loads)
-    shape = (
-        0.3
-        + homes * (0.25 * peak(7.5 + shift, 1.5) + 0.6 * peak(19 + shift, 2))
-        + (1 - homes) * 0.6 * peak(12 + shift, 3)
-    )
-    active = shape * np.exp(0.1 * wander(1, 200) + 0.1 * wander(loads, 6))
-    sun = np.maximum(np.sin((hour - 6) * np.pi / 12), 0) / (
-        1 + np.exp(-1 - 1.5 * wander(1, 12) - 0.5 * wander(plants, 4))
-    )
-    return active, active * np.exp(0.05 * wander(loads, 6)), sun
-
-
-def simbench_profiles(loads: int, plants: int, random: np.random.Generator) -> tuple[Floats, ...]:
-    """SimBench's year 2016. Each load is the mean of three of its household, farm, business and low-voltage grid
-    profiles, each moved by up to two weeks so that no two loads are the same."""
-    profiles = import_extra("simbench", "simbench", "the full study").get_all_simbench_profiles(0)
-    table = profiles["load"]
-    names = [
-        name[:-6] for name in table.columns if name.endswith("_pload") and name.startswith(("G", "H0", "L", "lv_"))
-    ]
-    chosen, weeks = random.choice(names, (loads, 3)), random.integers(-2, 3, (loads, 3))
-    shares = []
-    for suffix in ("_pload", "_qload"):
-        columns = [
-            sum(
-                np.roll(table[name + suffix].to_numpy(), 7 * _DAY * week) for name, week in zip(own, moved, strict=True)
-            )
-            for own, moved in zip(chosen, weeks, strict=True)
-        ]
-        shares.append(np.column_stack(columns) / np.abs(columns).max(axis=1))
-    return *shares, profiles["renewables"][[f"PV{1 + at % 8}" for at in range(plants)]].to_numpy()
+_ACCURACY = Accuracy(absolute=1e-6, relative=0.02, of_voltage=0.01)
+"""Powers are good to 2% and voltages to 1%. The absolute part only keeps a sigma above 0."""
 
 
 class SmartFeeder:
-    """The first two thirds of the profiles are history, and the rest is the test period."""
+    """A feeder whose loads and solar generators follow profiles, which are SimBench's or else synthetic.
+
+    The first two thirds of the profiles are the history to learn from, and the rest is the test period. Every
+    generator that holds no voltage is taken as solar.
+    """
 
     def __init__(self, grid: Grid, seed: int = 0, simbench: bool = False) -> None:
-        self.grid, self._seed, flow = grid, seed, PowerFlow(grid)
-        self._plants = np.isnan(grid.generators.vm_pu)
-        make = simbench_profiles if simbench else synthetic_profiles
-        self._profiles = make(len(grid.loads), int(self._plants.sum()), np.random.default_rng(seed))
-        self._first = len(self._profiles[0]) * 2 // 3 // _DAY * _DAY
-        self.test_scans = len(self._profiles[0]) - self._first
-        is_dc, buses = grid.buses.phase == DC, np.union1d(grid.loads.bus, grid.generators.bus[self._plants])
-        self.smart = injection_meters(grid, buses, buses[~is_dc[buses]])
-        # The lines that leave the substation, and those that start a lateral.
-        branches, closed = grid.branches, np.flatnonzero(flow.network.closed.all(axis=0))
-        first = closed[np.unique(branches.from_bus[closed], return_index=True)[1]]
-        feeding = closed[np.unique(branches.to_bus[closed], return_index=True)[1]]
-        is_head = ~np.isin(branches.from_bus, grid.loads.bus) & np.isin(branches.to_bus, grid.loads.bus)
-        ac = np.union1d(np.setdiff1d(feeding, first), closed[is_head[closed]])
-        ac = ac[~is_dc[branches.from_bus[ac]] & np.isin(branches.to_bus[ac], grid.loads.bus)]
-        self.scada = meters_of(
-            ("vm", np.union1d(np.flatnonzero(grid.buses.reference), grid.converters.bus)), ("p_flow q_flow", ac),
-            ("dc_vm", grid.converters.dc_bus), ("dc_p_flow", closed[is_dc[branches.from_bus[closed]]]),
-        ).followed_by(device_meters(flow.network))  # fmt: skip
-        self.plant = Plant(flow, self.scada.followed_by(self.smart))
-        sources = np.repeat([SOURCES.index("scada"), SOURCES.index("ami")], [len(self.scada), len(self.smart)])
-        self.plant.blank = replace(self.plant.blank, readings=replace(self.plant.blank.readings, source=sources))
+        self.grid = grid
+        self._seed = seed
+        flow = PowerFlow(grid)
+        self._is_solar = np.isnan(grid.generators.vm_pu)
+        make_profiles = simbench_profiles if simbench else synthetic_profiles
+        self._profiles = make_profiles(len(grid.loads), int(self._is_solar.sum()), np.random.default_rng(seed))
 
-    def _scheduled(self, step: int) -> Floats:
-        (active, reactive, sun), loads, generators = self._profiles, self.grid.loads, self.grid.generators
-        output = generators.p_mw.copy()
-        output[self._plants] *= sun[step]
-        loads = replace(loads, p_mw=loads.p_mw * active[step], q_mvar=loads.q_mvar * reactive[step])
-        return replace(self.grid, loads=loads, generators=replace(generators, p_mw=output)).scheduled_power()
+        step_count = len(self._profiles.active)
+        history_days = step_count * 2 // 3 // STEPS_PER_DAY
+        self._history_steps = history_days * STEPS_PER_DAY
+        self.test_scans = step_count - self._history_steps
+        """How many scans the test period has."""
+
+        customers = np.union1d(grid.loads.bus, grid.generators.bus[self._is_solar])
+        ac_customers = customers[grid.buses.phase[customers] != DC]
+        self.smart = injection_meters(grid, customers, ac_customers)
+        """The smart meters: P at each bus with a load or a solar generator, and Q too where that bus is AC."""
+        self.scada = _scada_meters(flow)
+
+        self._metered = Plant(flow, self.scada.followed_by(self.smart))
+        sources = np.repeat([SOURCES.index("scada"), SOURCES.index("ami")], [len(self.scada), len(self.smart)])
+        blank = self._metered.blank
+        self._metered.blank = replace(blank, readings=replace(blank.readings, source=sources))
 
     def history(self) -> Measurements:
-        steps = np.arange(0, self._first, PER_HOUR)
+        """Return the smart meters' hourly readings from before the test period, with their times."""
+        steps = np.arange(0, self._history_steps, STEPS_PER_HOUR)
         powers = np.array([self._scheduled(step)[self.smart.element] for step in steps.tolist()])
-        true = np.where(self.smart.type == CODES["q_inj"], powers.imag, powers.real).ravel()
+        true_values = np.where(self.smart.type == CODES["q_inj"], powers.imag, powers.real).ravel()
         meters = self.smart.take(np.tile(np.arange(len(self.smart)), len(steps)))
-        sigmas, random = _ACCURACY.sigmas(meters, true), np.random.default_rng([self._seed, 0])
-        given = Measurements.in_per_unit(
-            self.grid, meters, random.normal(true, sigmas), sigmas, source=SOURCES.index("ami")
-        )
-        readings = replace(given.readings, time=np.repeat(steps * float(STEP), len(self.smart)))
-        return replace(given, readings=readings, time_labels={float(step * STEP): str(step * STEP) for step in steps})
+        sigmas = _ACCURACY.sigmas(meters, true_values)
+        values = np.random.default_rng([self._seed, 0]).normal(true_values, sigmas)
+        untimed = Measurements.in_per_unit(self.grid, meters, values, sigmas, source=SOURCES.index("ami"))
+
+        seconds = steps * STEP_SECONDS
+        readings = replace(untimed.readings, time=np.repeat(seconds.astype(float), len(self.smart)))
+        labels = {float(second): str(second) for second in seconds}
+        return replace(untimed, readings=readings, time_labels=labels)
 
     def scan(self, number: int) -> tuple[Measurements, Result]:
-        """Of the test period, with its truth. Every fourth holds the smart meters' readings."""
-        step = self._first + number
-        state = self.plant.flow.solve(self._scheduled(step))
-        true = self.plant.true_values(state)
-        sigmas = _ACCURACY.sigmas(self.plant.meters, true)
-        scan = self.plant.scan(np.random.default_rng([self._seed, step]).normal(true, sigmas), sigmas).at(step * STEP)
-        scan = scan.take(np.arange(len(self.scada))) if step % PER_HOUR else scan
-        return scan, self.plant.truth(state, scan)
+        """Return a scan of the test period, with its truth. Every fourth also holds the smart meters' readings."""
+        step = self._history_steps + number
+        state = self._metered.flow.solve(self._scheduled(step))
+        true_values = self._metered.true_values(state)
+        sigmas = _ACCURACY.sigmas(self._metered.meters, true_values)
+        values = np.random.default_rng([self._seed, step]).normal(true_values, sigmas)
+        scan = self._metered.scan(values, sigmas).at(step * STEP_SECONDS)
+        if step % STEPS_PER_HOUR != 0:
+            scan = scan.take(np.arange(len(self.scada)))
+        return scan, self._metered.truth(state, scan)
+
+    def _scheduled(self, step: int) -> Complexes:
+        """Return each bus's scheduled injection at one step of the profiles."""
+        output_mw = self.grid.generators.p_mw.copy()
+        output_mw[self._is_solar] *= self._profiles.solar[step]
+        generators = replace(self.grid.generators, p_mw=output_mw)
+        loads = replace(
+            self.grid.loads,
+            p_mw=self.grid.loads.p_mw * self._profiles.active[step],
+            q_mvar=self.grid.loads.q_mvar * self._profiles.reactive[step],
+        )
+        return replace(self.grid, loads=loads, generators=generators).scheduled_power()
+
+
+def _scada_meters(flow: PowerFlow) -> Meters:
+    """Return the live meters: voltages at the substation and the converters, a few AC flows, and every DC flow."""
+    grid = flow.grid
+    closed = np.flatnonzero(flow.network.closed.all(axis=0))
+    is_dc_line = grid.buses.phase[grid.branches.from_bus] == DC
+    heads = _feeder_heads(grid, closed)
+    meters = meters_of(
+        ("vm", np.union1d(np.flatnonzero(grid.buses.reference), grid.converters.bus)),
+        ("p_flow q_flow", heads[~is_dc_line[heads]]),
+        ("dc_vm", grid.converters.dc_bus),
+        ("dc_p_flow", closed[is_dc_line[closed]]),
+    )
+    return meters.followed_by(device_meters(flow.network))
+
+
+def _feeder_heads(grid: Grid, closed: Ints) -> Ints:
+    """Return those of the closed lines that leave the substation or start a lateral, and that end at a load."""
+    branches = grid.branches
+    _, first_from_each_bus = np.unique(branches.from_bus[closed], return_index=True)
+    _, first_to_each_bus = np.unique(branches.to_bus[closed], return_index=True)
+    # The first line out of a bus carries the feeder on. Any other that is the first to reach its far bus is a lateral.
+    laterals = np.setdiff1d(closed[first_to_each_bus], closed[first_from_each_bus])
+    from_unloaded_buses = closed[~np.isin(branches.from_bus[closed], grid.loads.bus)]
+    heads = np.union1d(laterals, from_unloaded_buses)
+    return heads[np.isin(branches.to_bus[heads], grid.loads.bus)]

@@ -23,7 +23,8 @@ from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
 from tieline_sims.figures import Curve, Figure, Findings, Plot
-from tieline_sims.smart_feeder import PER_HOUR, SmartFeeder
+from tieline_sims.profiles import STEPS_PER_HOUR
+from tieline_sims.smart_feeder import SmartFeeder
 from tieline_sims.studies.settings import Settings
 
 LEARNED, PSEUDO, HELD, LINEAR = "learned", "30% pseudo", "last hourly reading", "linear regression"
@@ -56,8 +57,8 @@ def _reading_sets(feeder: SmartFeeder, lesson: Lesson, hours: int, seed: int) ->
     """The three scans after a smart-meter reading, in hours spread over the test period, each made up in every way."""
     sets: dict[str, list[Sample]] = {}
     random, forgetful = np.random.default_rng(seed), lesson.network.expect
-    for hour in np.sort(random.choice(feeder.test_scans // PER_HOUR, hours, replace=False)).tolist():
-        reading, *samples = (feeder.scan(hour * PER_HOUR + quarter) for quarter in range(PER_HOUR))
+    for hour in np.sort(random.choice(feeder.test_scans // STEPS_PER_HOUR, hours, replace=False)).tolist():
+        reading, *samples = (feeder.scan(hour * STEPS_PER_HOUR + quarter) for quarter in range(STEPS_PER_HOUR))
         for model in (lesson.network, lesson.linear):
             model.fill_in(reading[0])
         for scan, truth in samples:
