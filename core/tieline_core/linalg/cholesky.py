@@ -1,11 +1,17 @@
 """A partial Cholesky factor in 2 x 2 blocks: Schur complement, solves and selected inverse.
 
-A block is four numbers, row by row. A factored diagonal block holds (1/l00, unused, l10, 1/l11).
+The factorisation G = L·Lᵀ stops before the pattern's kept pairs, whose blocks then hold the Schur complement. So a
+solve has two halves. `reduce` substitutes forwards, and leaves a right-hand side on the kept pairs. Whoever holds the
+rest of the system finds the solution there. `expand` then substitutes backwards from it.
+
+A block is four numbers, row by row. A factored diagonal block holds (1/l00, unused, l10, 1/l11). In the kernels,
+`a b c d` and `e f g h` are the numbers of a block in that order, and the index arrays are those of `Pattern`.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,68 +21,123 @@ from tieline_core.linalg.pattern import Pattern
 
 _LOST_PIVOT = 1e-15
 """A pivot this far below its diagonal entry is rounding error."""
+_ONE = np.uint64(1)
+_TWO = np.uint64(2)
+_THREE = np.uint64(3)
+_FOUR = np.uint64(4)
+"""Unsigned indices spare the innermost loop of the factorisation the test for negative ones."""
+
+
+class Reduced(NamedTuple):
+    """What forward substitution makes of a right-hand side b."""
+
+    vector: Floats
+    """The right-hand side that is left on the kept pairs."""
+    energy: float
+    """The eliminated pairs' share of bᵀG⁻¹b."""
 
 
 class Factor:
-    """Fill `blocks` with the lower triangle of a matrix (or call `assemble`), then `eliminate`."""
+    """The numbers of a partial factor with a given pattern.
+
+    Fill `blocks` with the lower triangle of a matrix, or call `assemble`. Then call `eliminate`.
+    """
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
         self.blocks = np.zeros((len(pattern.below), 4))
         self.lost_pivots = np.zeros(pattern.size, dtype=bool)
-        """By pair. Such a direction is frozen rather than solved for."""
+        """By pair: whether a pivot was lost to rounding. Such a direction is frozen rather than solved for."""
         self._half_solved = np.zeros((pattern.size, 2))
 
     def assemble(self, jacobian: Floats, weights: Floats, diagonal: Floats) -> None:
-        """Form HᵀWH + diag(diagonal)."""
-        p = self.pattern
+        """Fill the blocks with HᵀWH + diag(diagonal).
+
+        `jacobian` has two derivatives for each pair that a row touches, `weights` is by row, and `diagonal` by pair.
+        """
+        pattern = self.pattern
         _assemble(
-            p.start, p.below, p.order, p.touch_start, p.touch_row, p.touch_entry, p.row_start, p.row_columns,
-            jacobian, weights, diagonal, self.blocks,
-        )  # fmt: skip
+            pattern.start,
+            pattern.below,
+            pattern.order,
+            pattern.touch_start,
+            pattern.touch_row,
+            pattern.touch_entry,
+            pattern.row_start,
+            pattern.row_columns,
+            jacobian,
+            weights,
+            diagonal,
+            self.blocks,
+        )
 
     def eliminate(self) -> Floats:
         """Factor in place, and return the Schur complement's blocks."""
-        p = self.pattern
-        _eliminate(p.eliminated, p.start, p.below, p.order, self.blocks, self.lost_pivots)
-        return self.blocks[p.schur_start :]
+        pattern = self.pattern
+        _eliminate(pattern.eliminated, pattern.start, pattern.below, pattern.order, self.blocks, self.lost_pivots)
+        return self.blocks[pattern.schur_start :]
 
-    def reduce(self, vector: Floats) -> tuple[Floats, float]:
-        """The right-hand side left on the kept pairs, and the eliminated pairs' share of bᵀG⁻¹b."""
-        p = self.pattern
-        energy = _forward(p.eliminated, p.start, p.below, p.order, self.blocks, vector, self._half_solved)
-        return self._half_solved[p.eliminated :].copy(), energy
+    def reduce(self, vector: Floats) -> Reduced:
+        """Eliminate from a right-hand side, given by pair, as was done from the matrix."""
+        pattern = self.pattern
+        energy = _forward(
+            pattern.eliminated, pattern.start, pattern.below, pattern.order, self.blocks, vector, self._half_solved
+        )
+        return Reduced(self._half_solved[pattern.eliminated :].copy(), energy)
 
     def expand(self, kept_solution: Floats) -> Floats:
-        """The whole solution for the vector last reduced."""
-        p = self.pattern
-        self._half_solved[p.eliminated :] = kept_solution
-        return _backward(p.eliminated, p.start, p.below, p.order, self.blocks, self._half_solved)
+        """Return the whole solution, by pair, for the vector last reduced, given the solution at the kept pairs."""
+        pattern = self.pattern
+        self._half_solved[pattern.eliminated :] = kept_solution
+        return _backward(
+            pattern.eliminated, pattern.start, pattern.below, pattern.order, self.blocks, self._half_solved
+        )
 
     def selected_inverse(self, kept_inverse: Floats) -> Floats:
-        """The inverse on the factor's pattern, from the inverse on the Schur complement's (Takahashi)."""
-        p = self.pattern
+        """Return the blocks of G⁻¹ on the factor's pattern, given those on the Schur complement's."""
+        pattern = self.pattern
         inverse = np.empty_like(self.blocks)
-        inverse[p.schur_start :] = kept_inverse
-        _invert(p.eliminated, p.start, p.below, self.blocks, inverse)
+        inverse[pattern.schur_start :] = kept_inverse
+        _invert(pattern.eliminated, pattern.start, pattern.below, self.blocks, inverse)
         return inverse
 
     def variances(self, inverse: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        """The diagonals of G⁻¹ (by pair) and of HG⁻¹Hᵀ (by row)."""
-        p = self.pattern
+        """Return the diagonals of G⁻¹ (by pair) and of HG⁻¹Hᵀ (by row), given the selected inverse."""
+        pattern = self.pattern
         of_rows = _row_variances(
-            p.start, p.below, p.order, p.touch_start, p.touch_row, p.touch_entry, p.row_start, p.row_columns,
-            jacobian, inverse,
-        )  # fmt: skip
-        return inverse[p.start[p.column]][:, ::3], of_rows
+            pattern.start,
+            pattern.below,
+            pattern.order,
+            pattern.touch_start,
+            pattern.touch_row,
+            pattern.touch_entry,
+            pattern.row_start,
+            pattern.row_columns,
+            jacobian,
+            inverse,
+        )
+        diagonal_blocks = inverse[pattern.start[pattern.column]]
+        of_pairs = diagonal_blocks[:, ::3]  # the first and the last of a block's four numbers
+        return of_pairs, of_rows
 
 
 @kernel
 def _assemble(
-    start: Ints, below: Ints, order: Ints, touch_start: Ints, touch_row: Ints, touch_entry: Ints,
-    row_start: Ints, row_columns: Ints, jacobian: Floats, weights: Floats, diagonal: Floats, blocks: Floats,
-) -> None:  # fmt: skip
-    place = np.empty(len(order), dtype=np.uint32)
+    start: Ints,
+    below: Ints,
+    order: Ints,
+    touch_start: Ints,
+    touch_row: Ints,
+    touch_entry: Ints,
+    row_start: Ints,
+    row_columns: Ints,
+    jacobian: Floats,
+    weights: Floats,
+    diagonal: Floats,
+    blocks: Floats,
+) -> None:
+    """Form the lower triangle of the gain matrix column by column, from the rows that touch each column's pair."""
+    place = np.empty(len(order), dtype=np.uint32)  # by row: its block in the present column
     blocks[:] = 0.0
     for column in range(len(order)):
         for block in range(start[column], start[column + 1]):
@@ -93,7 +154,8 @@ def _assemble(
             for entry in range(row_start[row], row_start[row + 1]):
                 if row_columns[entry] >= column:
                     at = place[row_columns[entry]]
-                    c, d = jacobian[entry, 0], jacobian[entry, 1]
+                    c = jacobian[entry, 0]
+                    d = jacobian[entry, 1]
                     blocks[at, 0] += c * a
                     blocks[at, 1] += c * b
                     blocks[at, 2] += d * a
@@ -102,32 +164,44 @@ def _assemble(
 
 @kernel
 def _eliminate(eliminated: int, start: Ints, below: Ints, order: Ints, blocks: Floats, lost: Ints) -> None:
-    """Left-looking: each finished column waits in the list of the next row that it touches."""
+    """Factor the first `eliminated` columns in place, and subtract their share from the others.
+
+    It is left-looking: a column is first updated by all finished columns that have a block in its row, and then
+    factored. To be found, each finished column waits in a linked list for the next row that it touches.
+    """
     size = len(order)
     flat = blocks.reshape(-1)
-    place = np.empty(size, dtype=np.uint32)
-    first_waiting = np.full(size, -1)
-    next_waiting = np.full(size, -1)
-    cursor = start[:-1].copy()
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    place = np.empty(size, dtype=np.uint32)  # by row: its block in the present column
+    first_waiting = np.full(size, -1)  # by row: the first column in its list
+    next_waiting = np.full(size, -1)  # by column: the next one in the list that it is in
+    cursor = start[:-1].copy()  # by column: its block in the row that it waits for
     for column in range(size):
         top = start[column]
         for block in range(top, start[column + 1]):
             place[below[block]] = block
-        scale0, scale1 = blocks[top, 0], blocks[top, 3]
+        diagonal0 = abs(blocks[top, 0])
+        diagonal1 = abs(blocks[top, 3])
+        # Subtract each waiting column's share, and move that column on to the list of its next row.
         source = first_waiting[column]
         while source >= 0:
             following = next_waiting[source]
-            head, end = cursor[source], start[source + 1]
-            a, b, c, d = blocks[head, 0], blocks[head, 1], blocks[head, 2], blocks[head, 3]
+            head = cursor[source]
+            end = start[source + 1]
+            a = blocks[head, 0]
+            b = blocks[head, 1]
+            c = blocks[head, 2]
+            d = blocks[head, 3]
             for block in range(head, end):
-                read = four * np.uint64(block)
-                write = four * np.uint64(place[below[np.uint64(block)]])
-                e, f, g, h = flat[read], flat[read + one], flat[read + two], flat[read + three]
+                read = _FOUR * np.uint64(block)
+                write = _FOUR * np.uint64(place[below[np.uint64(block)]])
+                e = flat[read]
+                f = flat[read + _ONE]
+                g = flat[read + _TWO]
+                h = flat[read + _THREE]
                 flat[write] -= e * a + f * b
-                flat[write + one] -= e * c + f * d
-                flat[write + two] -= g * a + h * b
-                flat[write + three] -= g * c + h * d
+                flat[write + _ONE] -= e * c + f * d
+                flat[write + _TWO] -= g * a + h * b
+                flat[write + _THREE] -= g * c + h * d
             if head + 1 < end:
                 cursor[source] = head + 1
                 next_waiting[source] = first_waiting[below[head + 1]]
@@ -135,24 +209,21 @@ def _eliminate(eliminated: int, start: Ints, below: Ints, order: Ints, blocks: F
             source = following
         if column >= eliminated:
             continue
-        lost[order[column]] = False
-        pivot = blocks[top, 0]
-        if not pivot > _LOST_PIVOT * abs(scale0):
-            lost[order[column]] = True
-            pivot = abs(scale0) + 1.0
-        inverse0 = 1.0 / math.sqrt(pivot)
+        # Factor the diagonal block. A lost pivot gives way to a large one, which freezes its unknown.
+        is_sound0 = blocks[top, 0] > _LOST_PIVOT * diagonal0
+        inverse0 = 1.0 / math.sqrt(blocks[top, 0] if is_sound0 else diagonal0 + 1.0)
         cross = blocks[top, 2] * inverse0
-        pivot = blocks[top, 3] - cross * cross
-        if not pivot > _LOST_PIVOT * abs(scale1):
-            lost[order[column]] = True
-            pivot = abs(scale1) + 1.0
-        inverse1 = 1.0 / math.sqrt(pivot)
-        blocks[top, 0], blocks[top, 2], blocks[top, 3] = inverse0, cross, inverse1
+        pivot1 = blocks[top, 3] - cross * cross
+        is_sound1 = pivot1 > _LOST_PIVOT * diagonal1
+        inverse1 = 1.0 / math.sqrt(pivot1 if is_sound1 else diagonal1 + 1.0)
+        lost[order[column]] = not (is_sound0 and is_sound1)
+        blocks[top, 0] = inverse0
+        blocks[top, 2] = cross
+        blocks[top, 3] = inverse1
         for block in range(top + 1, start[column + 1]):
-            blocks[block, 0] *= inverse0
-            blocks[block, 2] *= inverse0
-            blocks[block, 1] = (blocks[block, 1] - blocks[block, 0] * cross) * inverse1
-            blocks[block, 3] = (blocks[block, 3] - blocks[block, 2] * cross) * inverse1
+            for left in range(0, 4, 2):  # the first number in each row of the block
+                blocks[block, left] *= inverse0
+                blocks[block, left + 1] = (blocks[block, left + 1] - blocks[block, left] * cross) * inverse1
         if top + 1 < start[column + 1]:
             cursor[column] = top + 1
             next_waiting[column] = first_waiting[below[top + 1]]
@@ -163,6 +234,7 @@ def _eliminate(eliminated: int, start: Ints, below: Ints, order: Ints, blocks: F
 def _forward(
     eliminated: int, start: Ints, below: Ints, order: Ints, blocks: Floats, vector: Floats, work: Floats
 ) -> float:
+    """Substitute forwards into `work`, in the factor's order. Returns the squared length of the eliminated part."""
     for column in range(len(order)):
         work[column, 0] = vector[order[column], 0]
         work[column, 1] = vector[order[column], 1]
@@ -171,7 +243,8 @@ def _forward(
         top = start[column]
         a = work[column, 0] * blocks[top, 0]
         b = (work[column, 1] - blocks[top, 2] * a) * blocks[top, 3]
-        work[column, 0], work[column, 1] = a, b
+        work[column, 0] = a
+        work[column, 1] = b
         energy += a * a + b * b
         for block in range(np.uint64(top + 1), np.uint64(start[column + 1])):
             row = below[block]
@@ -182,15 +255,19 @@ def _forward(
 
 @kernel
 def _backward(eliminated: int, start: Ints, below: Ints, order: Ints, blocks: Floats, work: Floats) -> Floats:
+    """Substitute backwards in `work`, whose kept part is already solved. Returns the solution in the pairs' order."""
     for column in range(eliminated - 1, -1, -1):
         top = start[column]
-        a, b = work[column, 0], work[column, 1]
+        a = work[column, 0]
+        b = work[column, 1]
         for block in range(np.uint64(top + 1), np.uint64(start[column + 1])):
-            c, d = work[below[block], 0], work[below[block], 1]
+            c = work[below[block], 0]
+            d = work[below[block], 1]
             a -= blocks[block, 0] * c + blocks[block, 2] * d
             b -= blocks[block, 1] * c + blocks[block, 3] * d
         b *= blocks[top, 3]
-        work[column, 0], work[column, 1] = (a - blocks[top, 2] * b) * blocks[top, 0], b
+        work[column, 0] = (a - blocks[top, 2] * b) * blocks[top, 0]
+        work[column, 1] = b
     solution = np.empty_like(work)
     for column in range(len(order)):
         solution[order[column], 0] = work[column, 0]
@@ -200,28 +277,45 @@ def _backward(eliminated: int, start: Ints, below: Ints, order: Ints, blocks: Fl
 
 @kernel
 def _invert(eliminated: int, start: Ints, below: Ints, blocks: Floats, inverse: Floats) -> None:
+    """Fill in the eliminated columns of the inverse Z, from the last to the first, by Takahashi's equations.
+
+    Let M be the inverse of a column's diagonal block in L, and U the blocks below it times M. Then the column of Z is
+    −Z·U below the diagonal, and MᵀM + Uᵀ·Z·U on it. Both need Z only where the factor has blocks.
+    """
     size = len(start) - 1
-    member_of = np.full(size, -1)
+    member_of = np.full(size, -1)  # by row: the column last seen to have a block in it
     unit = np.empty((size, 4))  # this column of the factor with a unit diagonal, by row
-    total = np.empty((size, 4))
+    total = np.empty((size, 4))  # Z·U, by row
     for column in range(eliminated - 1, -1, -1):
-        top, end = start[column], start[column + 1]
-        m0, m3 = blocks[top, 0], blocks[top, 3]
+        top = start[column]
+        end = start[column + 1]
+        m0 = blocks[top, 0]
+        m3 = blocks[top, 3]
         m2 = -blocks[top, 2] * m0 * m3
         for block in range(top + 1, end):
             row = below[block]
             member_of[row] = column
-            unit[row, 0], unit[row, 1] = blocks[block, 0] * m0 + blocks[block, 1] * m2, blocks[block, 1] * m3
-            unit[row, 2], unit[row, 3] = blocks[block, 2] * m0 + blocks[block, 3] * m2, blocks[block, 3] * m3
+            unit[row, 0] = blocks[block, 0] * m0 + blocks[block, 1] * m2
+            unit[row, 1] = blocks[block, 1] * m3
+            unit[row, 2] = blocks[block, 2] * m0 + blocks[block, 3] * m2
+            unit[row, 3] = blocks[block, 3] * m3
             total[row, 0] = total[row, 1] = total[row, 2] = total[row, 3] = 0.0
+
+        # Only Z's lower triangle is stored, so a block off the diagonal also counts as its transpose.
         for block in range(top + 1, end):
             middle = below[block]
-            a, b, c, d = unit[middle, 0], unit[middle, 1], unit[middle, 2], unit[middle, 3]
+            a = unit[middle, 0]
+            b = unit[middle, 1]
+            c = unit[middle, 2]
+            d = unit[middle, 3]
             for known in range(start[middle], start[middle + 1]):
                 row = below[known]
                 if member_of[row] != column:
                     continue
-                e, f, g, h = inverse[known, 0], inverse[known, 1], inverse[known, 2], inverse[known, 3]
+                e = inverse[known, 0]
+                f = inverse[known, 1]
+                g = inverse[known, 2]
+                h = inverse[known, 3]
                 total[row, 0] += e * a + f * c
                 total[row, 1] += e * b + f * d
                 total[row, 2] += g * a + h * c
@@ -231,7 +325,11 @@ def _invert(eliminated: int, start: Ints, below: Ints, blocks: Floats, inverse: 
                     total[middle, 1] += e * unit[row, 1] + g * unit[row, 3]
                     total[middle, 2] += f * unit[row, 0] + h * unit[row, 2]
                     total[middle, 3] += f * unit[row, 1] + h * unit[row, 3]
-        a, b, d = m0 * m0 + m2 * m2, m2 * m3, m3 * m3
+
+        # The diagonal block is symmetric, so its c is its b.
+        a = m0 * m0 + m2 * m2
+        b = m2 * m3
+        d = m3 * m3
         for block in range(top + 1, end):
             row = below[block]
             for cell in range(4):
@@ -239,15 +337,27 @@ def _invert(eliminated: int, start: Ints, below: Ints, blocks: Floats, inverse: 
             a += unit[row, 0] * total[row, 0] + unit[row, 2] * total[row, 2]
             b += unit[row, 0] * total[row, 1] + unit[row, 2] * total[row, 3]
             d += unit[row, 1] * total[row, 1] + unit[row, 3] * total[row, 3]
-        inverse[top, 0], inverse[top, 1], inverse[top, 2], inverse[top, 3] = a, b, b, d
+        inverse[top, 0] = a
+        inverse[top, 1] = b
+        inverse[top, 2] = b
+        inverse[top, 3] = d
 
 
 @kernel
 def _row_variances(
-    start: Ints, below: Ints, order: Ints, touch_start: Ints, touch_row: Ints, touch_entry: Ints,
-    row_start: Ints, row_columns: Ints, jacobian: Floats, inverse: Floats,
-) -> Floats:  # fmt: skip
-    place = np.empty(len(order), dtype=np.uint32)
+    start: Ints,
+    below: Ints,
+    order: Ints,
+    touch_start: Ints,
+    touch_row: Ints,
+    touch_entry: Ints,
+    row_start: Ints,
+    row_columns: Ints,
+    jacobian: Floats,
+    inverse: Floats,
+) -> Floats:
+    """Return h·G⁻¹·hᵀ for each row h of the Jacobian. A block below the diagonal counts twice, for its transpose."""
+    place = np.empty(len(order), dtype=np.uint32)  # by row: its block in the present column
     variances = np.zeros(len(row_start) - 1)
     for column in range(len(order)):
         for block in range(start[column], start[column + 1]):
@@ -255,7 +365,8 @@ def _row_variances(
         pair = order[column]
         for touch in range(touch_start[pair], touch_start[pair + 1]):
             row = touch_row[touch]
-            a, b = jacobian[touch_entry[touch], 0], jacobian[touch_entry[touch], 1]
+            a = jacobian[touch_entry[touch], 0]
+            b = jacobian[touch_entry[touch], 1]
             for entry in range(row_start[row], row_start[row + 1]):
                 if row_columns[entry] >= column:
                     at = place[row_columns[entry]]

@@ -2,6 +2,10 @@
 
 Unknowns come in pairs (a node's angle and magnitude), so every index here counts pairs and every entry is a
 2 x 2 block. The *kept* pairs are ordered last and not eliminated: their columns hold the Schur complement.
+
+The pattern is found once for a set of rows, in three steps. The pairs that share a row are listed as neighbours. The
+pairs are put in an order of minimum degree, which keeps the factor sparse. Then the fill of each column is found. The
+factor is stored by column: column c has the blocks `start[c]` to `start[c + 1]`, and `below` has the row of each.
 """
 
 from __future__ import annotations
@@ -15,74 +19,96 @@ from tieline_core.compiled import kernel
 
 
 class Pattern:
-    """The symbolic factorisation of HᵀH, where row r of H touches `row_pairs[row_start[r]:row_start[r + 1]]`."""
+    """The symbolic factorisation of HᵀH for `size` pairs, of which those in `kept` are not eliminated.
+
+    Row r of H touches the pairs `row_pairs[row_start[r]:row_start[r + 1]]`. A place in `row_pairs` is an *entry*.
+    """
 
     def __init__(self, size: int, row_start: Ints, row_pairs: Ints, kept: Ints) -> None:
         self.size = size
         self.eliminated = size - len(kept)
+        """How many pairs are eliminated. They have the first columns."""
         self.row_start = index_array(row_start)
         row_pairs = index_array(row_pairs)
-        touch_start, self.touch_row, self.touch_entry = _transpose(size, self.row_start, row_pairs)
-        self.touch_start = touch_start
-        neighbour_start, neighbours = _neighbours(touch_start, self.touch_row, self.row_start, row_pairs)
+        # H by column: from `touch_start[pair]` on stand the rows that touch the pair, and their entries.
+        self.touch_start, self.touch_row, self.touch_entry = _transpose(size, self.row_start, row_pairs)
+        neighbour_start, neighbours = _neighbours(self.touch_start, self.touch_row, self.row_start, row_pairs)
 
         by_degree = _minimum_degree_order(neighbour_start, neighbours)
         is_kept = np.zeros(size, dtype=bool)
         is_kept[kept] = True
         self.order = index_array(np.concatenate([by_degree[~is_kept[by_degree]], kept]))
         """The pair in each column of the factor."""
+        self.kept = self.order[self.eliminated :]
+        """The pairs that are not eliminated, in the order in which they were given."""
         self.column = np.empty(size, dtype=np.uint32)
+        """The column of each pair."""
         self.column[self.order] = np.arange(size)
         self.row_columns = self.column[row_pairs]
+        """The column of each entry."""
 
-        start, below = _fill(self.eliminated, self.order, self.column, neighbour_start, neighbours)
+        parent, counts = _elimination_tree(self.eliminated, self.order, self.column, neighbour_start, neighbours)
+        start = pointers(counts)
+        below = _fill(start, parent, self.order, self.column, neighbour_start, neighbours)
         self.schur_rows, self.schur_columns = self._schur_pattern(start, below)
         """The Schur complement's lower triangle, as positions in `kept`."""
         self.schur_start = int(start[-1])
+        """The first block of the Schur complement."""
         schur_counts = np.bincount(self.schur_columns, minlength=len(kept))
         self.start = index_array(np.concatenate([start[:-1], self.schur_start + pointers(schur_counts)]))
         self.below = index_array(np.concatenate([below, self.schur_rows + self.eliminated]))
         """The row of each block of the factor. A column starts with its diagonal."""
 
     def locate(self, row_pairs: Ints, column_pairs: Ints) -> tuple[Ints, Ints]:
-        """Where blocks of the symmetric matrix are stored, and whether as their transpose."""
-        rows, columns = self.column[row_pairs].astype(np.int64), self.column[column_pairs].astype(np.int64)
-        stored = np.repeat(np.arange(self.size), np.diff(self.start)) * self.size + self.below
+        """Return where these blocks of the symmetric matrix are stored, and whether each is stored transposed."""
+        rows = self.column[row_pairs].astype(np.int64)
+        columns = self.column[column_pairs].astype(np.int64)
+        # Numbered as column * size + row, the stored blocks are in rising order.
+        stored_columns = np.repeat(np.arange(self.size), np.diff(self.start))
+        stored = stored_columns * self.size + self.below
         wanted = np.minimum(rows, columns) * self.size + np.maximum(rows, columns)
         return np.searchsorted(stored, wanted), rows < columns
 
     def _schur_pattern(self, start: Ints, below: Ints) -> tuple[Ints, Ints]:
-        """Kept pairs couple where one row, or the last column of one eliminated subtree, touches both."""
+        """Return the rows and columns of the Schur complement's blocks, given the fill of the eliminated columns.
+
+        Two kept pairs couple where one *group* holds both. A group is what one row of H touches, or what the last
+        column of one eliminated subtree does.
+        """
         kept = self.size - self.eliminated
         if kept == 0:
             return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
         counts = np.diff(start).astype(np.int64)
+        # A column ends a subtree if its first block below the diagonal is in a kept row.
         roots = np.flatnonzero(counts > 1)
         roots = roots[below[start[roots] + 1] >= self.eliminated]
-        members = np.concatenate([self.row_columns, below[spans(start[roots] + 1, counts[roots] - 1)]])
-        group_start = pointers(np.concatenate([np.diff(self.row_start), counts[roots] - 1]))
-        groups = sparse.csr_array(
-            (np.ones(len(members)), members.astype(np.int64), group_start), shape=(len(group_start) - 1, self.size)
-        )[:, self.eliminated :]
-        coupled = sparse.tril(groups.T @ groups + sparse.eye_array(kept), format="csc")
+        root_counts = counts[roots] - 1
+        root_members = below[spans(start[roots] + 1, root_counts)]
+        members = np.concatenate([self.row_columns, root_members]).astype(np.int64)
+        group_start = pointers(np.concatenate([np.diff(self.row_start), root_counts]))
+        shape = (len(group_start) - 1, self.size)
+        groups = sparse.csr_array((np.ones(len(members)), members, group_start), shape=shape)
+        on_kept = groups[:, self.eliminated :]
+        coupled = sparse.tril(on_kept.T @ on_kept + sparse.eye_array(kept), format="csc")
         coupled.sort_indices()
         return coupled.indices.astype(np.int64), np.repeat(np.arange(kept), np.diff(coupled.indptr))
 
 
 def _minimum_degree_order(neighbour_start: Ints, neighbours: Ints) -> Ints:
-    """AMD's order, which QDLDL gives out with the factors of any definite matrix of this pattern."""
+    """Return the order of approximate minimum degree. QDLDL gives it with the factors of any definite matrix."""
     size = len(neighbour_start) - 1
     if size < 2:
         return np.arange(size)
     upper_start, upper_rows, upper_values = _definite_upper_triangle(neighbour_start, neighbours)
     matrix = sparse.csc_matrix((upper_values, upper_rows, upper_start), shape=(size, size))
     matrix.sort_indices()
-    return np.asarray(qdldl.Solver(matrix, upper=True).factors()[2])
+    _lower, _diagonal, order = qdldl.Solver(matrix, upper=True).factors()
+    return np.asarray(order)
 
 
 @kernel
 def _transpose(size: int, row_start: Ints, row_pairs: Ints) -> tuple[Ints, Ints, Ints]:
-    """For each pair, the rows that touch it and their entries."""
+    """List the rows that touch each pair. Returns where each pair's list starts, the rows, and their entries."""
     start = np.zeros(size + 1, dtype=np.uint32)
     for pair in row_pairs:
         start[pair + 1] += 1
@@ -102,9 +128,9 @@ def _transpose(size: int, row_start: Ints, row_pairs: Ints) -> tuple[Ints, Ints,
 
 @kernel
 def _neighbours(touch_start: Ints, touch_row: Ints, row_start: Ints, row_pairs: Ints) -> tuple[Ints, Ints]:
-    """For each pair, the others that share a row with it."""
+    """List the other pairs that share a row with each pair. Returns where each pair's list starts, and the lists."""
     size = len(touch_start) - 1
-    most = 0
+    most = 0  # a bound on the length of all lists together
     for row in range(len(row_start) - 1):
         most += np.int64(row_start[row + 1] - row_start[row]) ** 2  # type: ignore[assignment]
     start = np.zeros(size + 1, dtype=np.uint32)
@@ -127,6 +153,7 @@ def _neighbours(touch_start: Ints, touch_row: Ints, row_start: Ints, row_pairs: 
 
 @kernel
 def _definite_upper_triangle(neighbour_start: Ints, neighbours: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return, by column, the upper triangle of a matrix of this pattern that a dominant diagonal makes definite."""
     size = len(neighbour_start) - 1
     start = np.zeros(size + 1, dtype=np.int32)
     rows = np.empty(len(neighbours) // 2 + size, dtype=np.int32)
@@ -145,36 +172,50 @@ def _definite_upper_triangle(neighbour_start: Ints, neighbours: Ints) -> tuple[I
 
 
 @kernel
-def _fill(eliminated: int, order: Ints, column: Ints, neighbour_start: Ints, neighbours: Ints) -> tuple[Ints, Ints]:
-    """The rows in each eliminated column of the factor, found by climbing the elimination tree (Liu)."""
+def _elimination_tree(
+    eliminated: int, order: Ints, column: Ints, neighbour_start: Ints, neighbours: Ints
+) -> tuple[Ints, Ints]:
+    """Return each column's parent in the elimination tree, and the number of blocks in each eliminated column.
+
+    A row has a block in every column on the way up the tree from its neighbours (Liu). A column's parent is the first
+    row that reaches it so. A column that none reaches has the number of pairs in place of a parent.
+    """
     size = len(order)
     parent = np.full(size, size)
-    start = np.zeros(eliminated + 1, dtype=np.int64)
-    below = np.empty(0, dtype=np.uint32)
-    filled = np.zeros(eliminated, dtype=np.int64)
-    for storing in (False, True):  # count first
-        seen_from = np.full(size, -1)
-        for row in range(size):
-            seen_from[row] = row
-            if row < eliminated:
-                if storing:
-                    below[filled[row]] = row
-                filled[row] += 1
-            pair = order[row]
-            limit = min(row, eliminated)
-            for entry in range(neighbour_start[pair], neighbour_start[pair + 1]):
-                at = np.int64(column[neighbours[entry]])
-                while at < limit and seen_from[at] != row:
-                    seen_from[at] = row
-                    if storing:
-                        below[filled[at]] = row
-                    elif parent[at] == size:
-                        parent[at] = row
-                    filled[at] += 1
-                    at = parent[at]
-        if not storing:
-            for at in range(eliminated):  # type: ignore[assignment]
-                start[at + 1] = start[at] + filled[at]
-                filled[at] = start[at]
-            below = np.empty(start[eliminated], dtype=np.uint32)
-    return start, below
+    counts = np.ones(eliminated, dtype=np.int64)  # the diagonal
+    seen_from = np.full(size, -1)
+    for row in range(size):
+        pair = order[row]
+        limit = min(row, eliminated)
+        for entry in range(neighbour_start[pair], neighbour_start[pair + 1]):
+            at = np.int64(column[neighbours[entry]])
+            while at < limit and seen_from[at] != row:
+                seen_from[at] = row
+                if parent[at] == size:
+                    parent[at] = row
+                counts[at] += 1
+                at = parent[at]
+    return parent, counts
+
+
+@kernel
+def _fill(start: Ints, parent: Ints, order: Ints, column: Ints, neighbour_start: Ints, neighbours: Ints) -> Ints:
+    """Return the row of each block in the eliminated columns, which begin at `start`, by climbing the tree again."""
+    eliminated = len(start) - 1
+    below = np.empty(start[eliminated], dtype=np.uint32)
+    filled = start[:-1].copy()  # by column: its next free block
+    seen_from = np.full(len(order), -1)
+    for row in range(len(order)):
+        if row < eliminated:
+            below[filled[row]] = row
+            filled[row] += 1
+        pair = order[row]
+        limit = min(row, eliminated)
+        for entry in range(neighbour_start[pair], neighbour_start[pair + 1]):
+            at = np.int64(column[neighbours[entry]])
+            while at < limit and seen_from[at] != row:
+                seen_from[at] = row
+                below[filled[at]] = row
+                filled[at] += 1
+                at = parent[at]
+    return below

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,11 @@ from tieline_core.arrays import Floats, Ints, pointers, spans, sum_by
 
 @dataclass(slots=True)
 class Terms:
-    """`count` expressions. Terms with the same row and column add up."""
+    """`count` linear expressions, which are the rows of a sparse matrix. The values may be complex.
+
+    Term k adds `values[k]` times the unknown `columns[k]` to the expression `rows[k]`. Terms with the same row and
+    column add up. `+` and `-` work row by row, `*` scales rows, `@` evaluates, and `[]` chooses rows.
+    """
 
     rows: Ints
     columns: Ints
@@ -21,21 +24,26 @@ class Terms:
     count: int
 
     @classmethod
-    def picking(cls, columns: Ints, factors: Any = 1.0) -> Terms:
-        """One term in each row."""
-        return cls(np.arange(len(columns)), columns, factors * np.ones(len(columns)), len(columns))
+    def picking(cls, columns: Ints, factors: complex | Floats = 1.0) -> Terms:
+        """Return one expression for each of these columns: its unknown times a factor."""
+        count = len(columns)
+        return cls(np.arange(count), columns, factors * np.ones(count), count)
 
     @classmethod
     def stacked(cls, pieces: Sequence[Terms]) -> Terms:
-        first = pointers(np.array([piece.count for piece in pieces]))
-        return cls._joined([piece.rows + at for piece, at in zip(pieces, first, strict=False)], pieces, int(first[-1]))
+        """Return the expressions of all the pieces, one piece after another."""
+        first_rows = pointers(np.array([piece.count for piece in pieces]))
+        rows = [piece.rows + first for piece, first in zip(pieces, first_rows[:-1], strict=True)]
+        return cls._joined(rows, pieces, int(first_rows[-1]))
 
     @classmethod
     def _joined(cls, rows: list[Ints], pieces: Sequence[Terms], count: int) -> Terms:
-        columns, values = [piece.columns for piece in pieces], [piece.values for piece in pieces]
-        return cls(np.concatenate(rows), np.concatenate(columns), np.concatenate(values), count)
+        """Return the terms of all the pieces, each piece's in the rows that are given for it."""
+        columns = np.concatenate([piece.columns for piece in pieces])
+        values = np.concatenate([piece.values for piece in pieces])
+        return cls(np.concatenate(rows), columns, values, count)
 
-    def _with(self, values: Floats) -> Terms:
+    def _with_values(self, values: Floats) -> Terms:
         return Terms(self.rows, self.columns, values, self.count)
 
     def __add__(self, other: Terms) -> Terms:
@@ -44,32 +52,42 @@ class Terms:
     def __sub__(self, other: Terms) -> Terms:
         return self + other * -1.0
 
-    def __mul__(self, factors: Any) -> Terms:
-        """By one number, or one for each row."""
-        return self._with(self.values * (factors[self.rows] if isinstance(factors, np.ndarray) else factors))
+    def __mul__(self, factors: complex | Floats) -> Terms:
+        """Multiply by one number, or by one for each row."""
+        if isinstance(factors, np.ndarray):
+            return self._with_values(self.values * factors[self.rows])
+        return self._with_values(self.values * factors)
 
     def __matmul__(self, point: Floats) -> Floats:
+        """Return the value of each expression, given the value of each unknown."""
         products = self.values * point[self.columns]
-        return (sum_by if products.dtype.kind == "c" else np.bincount)(self.rows, products, self.count) + 0.0
+        add_by_row = sum_by if products.dtype.kind == "c" else np.bincount
+        # With no terms, bincount gives integers. Adding 0.0 makes floats of them.
+        return add_by_row(self.rows, products, self.count) + 0.0
 
     @property
     def real(self) -> Terms:
-        return self._with(self.values.real)
+        """The real parts of the expressions, for real unknowns."""
+        return self._with_values(self.values.real)
 
     @property
     def imag(self) -> Terms:
-        return self._with(self.values.imag)
+        """The imaginary parts of the expressions, for real unknowns."""
+        return self._with_values(self.values.imag)
 
     def __getitem__(self, rows: Ints) -> Terms:
-        order, counts = np.argsort(self.rows, kind="stable"), np.bincount(self.rows, minlength=self.count)
-        at = order[spans(pointers(counts)[rows], counts[rows])]
-        return Terms(np.repeat(np.arange(len(rows)), counts[rows]), self.columns[at], self.values[at], len(rows))
+        """Return the expressions with these numbers, in this order. A number may come more than once."""
+        by_row = np.argsort(self.rows, kind="stable")
+        counts = np.bincount(self.rows, minlength=self.count)
+        chosen = by_row[spans(pointers(counts)[rows], counts[rows])]
+        new_rows = np.repeat(np.arange(len(rows)), counts[rows])
+        return Terms(new_rows, self.columns[chosen], self.values[chosen], len(rows))
 
     def placed(self, rows: Ints, count: int) -> Terms:
-        """Each row added to the one that `rows` names."""
+        """Return `count` expressions, with each of these added to the one that `rows` names for it."""
         return Terms(rows[self.rows], self.columns, self.values, count)
 
     def within(self, places: Ints) -> Terms:
-        """With columns renumbered by `places`. Those at -1 go, as do terms of 0."""
+        """Return the expressions with their columns renumbered by `places`. Those at -1 go, as do terms of 0."""
         kept = (places[self.columns] >= 0) & (self.values != 0)
         return Terms(self.rows[kept], places[self.columns[kept]], self.values[kept], self.count)
