@@ -1,22 +1,33 @@
-"""Letters between parties, with no I/O: a driver empties the outbox and delivers what arrives."""
+"""Messages between parties, with no I/O: a driver empties the outbox and delivers what arrives.
+
+A method is a coroutine. When it needs a message that has not come, it suspends, and `Task.advance` returns to the
+driver. The driver sends the outbox, delivers what it has received, and advances the task again. So the same method
+runs over sockets and, with all parties in one process, without them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Coroutine, Generator
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
-import numpy as np
+from tieline_protocol.bodies.direct import DirectBody
+from tieline_protocol.bodies.fields import BodyError, WireMap
 
-Body: TypeAlias = dict[str, Any]
-Shapes: TypeAlias = dict[str, tuple[str, int | None]]
-"""By field: the kind of array (or `text`, or `count`) and its length. A name that ends in ? may be absent."""
+Body: TypeAlias = WireMap
+"""A message's body as it is on the wire. `tieline_protocol.bodies` has a typed record for each kind."""
+
 _Returned = TypeVar("_Returned")
+_Direct = TypeVar("_Direct", bound=DirectBody)
+
 _MOST_HELD = 16
+"""How many rounds are held for one sender, and how many messages for one round. It bounds what a flood can cost."""
 
 
 @dataclass(slots=True)
 class RoundMessage:
+    """One message of one round of a scan."""
+
     sender: str
     recipient: str
     scan: int
@@ -24,18 +35,29 @@ class RoundMessage:
     kind: str
     body: Body
     stage: str = ""
+    """The stage of the method that the traffic figures count it towards."""
     size: int = 0
     """Its bytes on the wire, once it has been there."""
 
 
+class _Slot(NamedTuple):
+    """Where an incoming message is held. All parties count rounds alike, so these three identify it."""
+
+    sender: str
+    scan: int
+    round: int
+
+
 class _Suspension:
+    """Awaiting one hands control back to whoever called `Task.advance`."""
+
     def __await__(self) -> Generator[None, None, None]:
         yield
 
 
 @dataclass
 class MessageQueue:
-    """One party's mailbox. All parties count rounds alike, so a letter is known by sender, scan and round."""
+    """One party's incoming and outgoing messages, and its count of rounds."""
 
     name: str
     scan: int = 0
@@ -43,74 +65,88 @@ class MessageQueue:
     stage: str = ""
     """What the method is doing, for the traffic figures."""
     awaited: str = ""
+    """The party whose message the method is waiting for, if it is waiting."""
     rounds_by_stage: dict[str, int] = field(default_factory=dict)
     outbox: list[RoundMessage] = field(default_factory=list)
     taken: list[RoundMessage] = field(default_factory=list)
-    """Those read since the driver last counted them."""
+    """The messages from the wire that have been read since the driver last counted them."""
     refused: list[tuple[str, str]] = field(default_factory=list)
     """Senders and causes, for the driver to log."""
-    _inbox: dict[tuple[str, int, int], list[RoundMessage]] = field(default_factory=dict)
+    _inbox: dict[_Slot, list[RoundMessage]] = field(default_factory=dict)
 
     def begin_scan(self, scan: int) -> None:
-        self.scan, self.round, self.rounds_by_stage = scan, 0, {}
-        self._inbox = {key: letters for key, letters in self._inbox.items() if key[1] == scan}
+        """Start counting the rounds of this scan. Messages that came early for it are kept, and all others go."""
+        self.scan = scan
+        self.round = 0
+        self.rounds_by_stage = {}
+        self._inbox = {slot: held for slot, held in self._inbox.items() if slot.scan == scan}
 
     def end_round(self) -> None:
+        """Go on to the next round, and count the finished one towards the present stage."""
         self.round += 1
-        if self._inbox:  # repeats of what has been read
-            self._inbox = {key: held for key, held in self._inbox.items() if key[1:] >= (self.scan, self.round)}
+        if self._inbox:
+            # Repeats of what has been read would otherwise stay for good.
+            self._inbox = {slot: held for slot, held in self._inbox.items() if not self._is_past(slot)}
         self.rounds_by_stage[self.stage] = self.rounds_by_stage.get(self.stage, 0) + 1
 
+    def end_half_round(self) -> None:
+        """Go on to the next round number without counting a round, since only one way of a round trip is done."""
+        self.round += 1
+
     def send(self, recipient: str, kind: str, body: Body) -> None:
+        """Put a message of the present round in the outbox."""
         self.outbox.append(RoundMessage(self.name, recipient, self.scan, self.round, kind, body, self.stage))
 
-    def deliver(self, letter: RoundMessage) -> bool:
-        """Take a letter in, unless it is stale or its sender floods us."""
-        key = (letter.sender, letter.scan, letter.round)
-        held = sum(sender == letter.sender for sender, _, _ in self._inbox)
-        if key[1:] < (self.scan, self.round) or held >= _MOST_HELD or len(self._inbox.get(key, ())) >= _MOST_HELD:
+    def send_direct(self, recipient: str, body: DirectBody) -> None:
+        """Send a typed body of one of the kinds that pass between two parties."""
+        self.send(recipient, body.kind, body.to_wire())
+
+    def deliver(self, message: RoundMessage) -> bool:
+        """Take a message in, unless it is stale or its sender floods us. Returns whether it was taken."""
+        slot = _Slot(message.sender, message.scan, message.round)
+        if self._is_past(slot):
             return False
-        self._inbox.setdefault(key, []).append(letter)
+        rounds_held = [other.sender for other in self._inbox].count(message.sender)
+        if rounds_held >= _MOST_HELD or len(self._inbox.get(slot, ())) >= _MOST_HELD:
+            return False
+        self._inbox.setdefault(slot, []).append(message)
         return True
 
-    async def receive(
-        self, sender: str, kind: str, expected: Shapes | Callable[[RoundMessage], Shapes]
-    ) -> RoundMessage:
-        """The first sound letter of this round. An unsound one is refused, and does not take its place."""
-        key = (sender, self.scan, self.round)
+    async def receive(self, sender: str, kind: str | None, read: Callable[[RoundMessage], _Returned]) -> _Returned:
+        """Wait for the sender's first sound message of this round, and return what `read` makes of it.
+
+        A message is unsound if it is not of this kind (None allows any), or if `read` raises `BodyError`. It is then
+        refused, and does not take the place of a sound one that comes later.
+        """
+        slot = _Slot(sender, self.scan, self.round)
         while True:
-            for letter in self._inbox.pop(key, ()):
+            for message in self._inbox.pop(slot, ()):
                 try:
-                    if kind and letter.kind != kind:
-                        raise ValueError(f"it is a '{letter.kind}' in a round of '{kind}'")
-                    require_shapes(letter.body, expected(letter) if callable(expected) else expected)
+                    if kind is not None and message.kind != kind:
+                        raise BodyError(f"it is a '{message.kind}' in a round of '{kind}'")
+                    record = read(message)
                 except (ValueError, TypeError, KeyError) as error:
+                    # Beside BodyError, this takes whatever else a hostile body may raise: it must not end the scan.
                     self.refused.append((sender, str(error)))
                     continue
-                self.awaited, letter.stage = "", self.stage
-                self.taken += [letter] if letter.size else []
-                return letter
+                self.awaited = ""
+                message.stage = self.stage
+                if message.size:
+                    self.taken.append(message)
+                return record
             self.awaited = sender
             await _Suspension()
 
+    async def receive_direct(self, sender: str, record: type[_Direct], length: int) -> _Direct:
+        """Wait for the sender's body of this type, whose vector must have this length."""
+        return await self.receive(sender, record.kind, lambda message: record.from_wire(message.body, length))
 
-def require_shapes(body: Body, shapes: Shapes) -> None:
-    for name, (code, size) in shapes.items():
-        value = body.get(name.rstrip("?"))
-        if code == "text":
-            sound = isinstance(value, str)
-        elif code == "count":
-            sound = isinstance(value, int) and 0 <= value < (100 if name == "samples" else 2**32)
-        elif isinstance(value, np.ndarray):
-            sound = value.dtype.kind == code and size in (None, len(value))
-        else:
-            sound = value is None and name.endswith("?")
-        if not sound:
-            raise ValueError(f"its field '{name.rstrip('?')}' is missing or has the wrong shape")
+    def _is_past(self, slot: _Slot) -> bool:
+        return (slot.scan, slot.round) < (self.scan, self.round)
 
 
 class Task(Generic[_Returned]):
-    """A coroutine that waits on nothing but its post."""
+    """A coroutine that waits on nothing but its message queue. Once it is `done`, `result` is what it returned."""
 
     result: _Returned
 
@@ -119,13 +155,15 @@ class Task(Generic[_Returned]):
         self.done = False
 
     def advance(self) -> bool:
-        """Run until a letter is missing. Returns whether the task is done."""
+        """Run until a message is missing. Returns whether the task is done."""
         if not self.done:
             try:
                 self._coroutine.send(None)
             except StopIteration as stop:
-                self.result, self.done = stop.value, True
+                self.result = stop.value
+                self.done = True
         return self.done
 
     def abandon(self) -> None:
+        """Stop the coroutine where it waits. It gives no result."""
         self._coroutine.close()

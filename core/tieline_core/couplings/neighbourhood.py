@@ -1,42 +1,58 @@
-"""Sums over the areas that hold a boundary pair. They pass through its owner, who is a neighbour of each."""
+"""Sums over the areas that hold a boundary pair.
+
+One area owns each boundary pair, and the others that hold it borrow it. Two borrowers need not be neighbours, but the
+owner is a neighbour of each. So the borrowers send their values to the owner, who sends the sums back.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from tieline_core.arrays import Floats, Ints, positions
+from tieline_core.arrays import Bools, Floats, Ints, positions
 from tieline_core.couplings.message_queue import MessageQueue
 from tieline_core.grid.configuration import Sharing
+from tieline_protocol.bodies.direct import Share
 
 
 class Neighbourhood:
-    def __init__(self, post: MessageQueue, sharing: Sharing, keys: Ints) -> None:
-        self._post = post
+    """Adds values up between neighbours, at those of the pairs named by `keys` that this area shares."""
+
+    def __init__(self, queue: MessageQueue, sharing: Sharing, keys: Ints) -> None:
+        self._queue = queue
+        # Both ends of a link list their common pairs by rising key.
         sharing = sharing.take(np.argsort(sharing.key, kind="stable"))
         places = positions(sharing.key, keys)
-        self._owners, self._borrowers = (
-            {
-                partner: places[chosen & (sharing.partner == partner)]
-                for partner in np.unique(sharing.partner[chosen]).tolist()
-            }
-            for chosen in (sharing.borrowed & (places >= 0), ~sharing.borrowed & (places >= 0))
-        )
+        is_among_keys = places >= 0
+        self._owners = _places_by_partner(sharing, places, sharing.borrowed & is_among_keys)
+        self._borrowers = _places_by_partner(sharing, places, ~sharing.borrowed & is_among_keys)
 
     async def add(self, values: Floats) -> Floats:
-        """`values` has a row for each key. One round: to the owners and back."""
-        post, sums = self._post, values.copy()
+        """Take a row of values for each key, and return each row summed over the areas that hold that pair.
+
+        It counts as one round: to the owners and back.
+        """
+        queue = self._queue
+        sums = values.copy()
         for owner, places in self._owners.items():
-            post.send(owner, "share", {"vector": values[places].ravel()})
+            queue.send_direct(owner, Share(values[places].ravel()))
         for borrower, places in self._borrowers.items():
-            sums[places] += await self._vector(borrower, sums[places])
-        post.round += 1
+            sums[places] += await self._receive_like(borrower, sums[places])
+        queue.end_half_round()
+
         for borrower, places in self._borrowers.items():
-            post.send(borrower, "share", {"vector": sums[places].ravel()})
+            queue.send_direct(borrower, Share(sums[places].ravel()))
         for owner, places in self._owners.items():
-            sums[places] = await self._vector(owner, sums[places])
-        post.end_round()
+            sums[places] = await self._receive_like(owner, sums[places])
+        queue.end_round()
         return sums
 
-    async def _vector(self, sender: str, like: Floats) -> Floats:
-        letter = await self._post.receive(sender, "share", {"vector": ("f", like.size)})
-        return letter.body["vector"].reshape(like.shape)
+    async def _receive_like(self, sender: str, like: Floats) -> Floats:
+        """Wait for the sender's values, and return them in the shape of `like`."""
+        share = await self._queue.receive_direct(sender, Share, like.size)
+        return share.vector.reshape(like.shape)
+
+
+def _places_by_partner(sharing: Sharing, places: Ints, chosen: Bools) -> dict[str, Ints]:
+    """Group the places of the chosen rows of `sharing` by the area that each is shared with."""
+    partners = np.unique(sharing.partner[chosen]).tolist()
+    return {partner: places[chosen & (sharing.partner == partner)] for partner in partners}

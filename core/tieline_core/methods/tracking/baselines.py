@@ -11,7 +11,6 @@ import numpy as np
 from scipy import linalg
 
 from tieline_core.arrays import Bools, Floats, positions
-from tieline_core.couplings.message_queue import Shapes
 from tieline_core.estimation.gauss_newton import Fit
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.methods.wls import Wls
@@ -43,14 +42,6 @@ class _WholeState(Wls, ABC):
     async def _agree(self, matrix: Floats, residuals: Floats, sigmas: Floats) -> Floats:
         """The whole state's distance from that of the first scan."""
 
-    async def _tell_neighbours(self, vector: Floats, matrix: Floats | None = None) -> list[dict[str, Floats]]:
-        body, names = (
-            {"vector": vector} | ({} if matrix is None else {"matrix": matrix.ravel()}),
-            self.exchange.neighbours,
-        )
-        shapes: Shapes = {"vector": ("f", len(vector)), "matrix?": ("f", None)}
-        return [*(await self.exchange.swap("state", dict.fromkeys(names, body), dict.fromkeys(names, shapes))).values()]
-
 
 class Diffusive(_WholeState):
     """Pasqualetti, Carli and Bullo (2012): neighbours intersect the sets of states and noises that fit them."""
@@ -63,8 +54,10 @@ class Diffusive(_WholeState):
         system = np.hstack([matrix / sigmas[:, None], noises])
         estimate, kernel = np.linalg.lstsq(system, residuals / sigmas)[0], linalg.null_space(system)
         for _ in range(self.options.sweeps):
-            for body in await self._tell_neighbours(estimate, kernel):
-                theirs, gap = body["matrix"].reshape(len(estimate), -1), body["vector"] - estimate
+            for body in await self.exchange.swap_states(estimate, kernel):
+                assert body.matrix is not None
+                theirs = body.matrix.reshape(len(estimate), -1)
+                gap = body.vector - estimate
                 left, sizes, right = linalg.svd(kernel - theirs @ (theirs.T @ kernel), full_matrices=False)
                 apart = sizes > 1e-8
                 shares = (left[:, apart].T @ (gap - theirs @ (theirs.T @ gap))) / sizes[apart]
@@ -80,7 +73,7 @@ class Consensus(_WholeState):
         steepest, degree = (await self.exchange.total(maxima=bounds)).maxima
         estimate = self.moved
         for sweep in range(1, self.options.sweeps + 1):
-            apart = sum(estimate - body["vector"] for body in await self._tell_neighbours(estimate))
+            apart = sum(estimate - body.vector for body in await self.exchange.swap_states(estimate))
             pull = (residuals - matrix @ (estimate - self.moved)) @ matrix
             estimate = estimate - apart / ((degree + 1) * sweep**0.1) + pull / (steepest * sweep**0.6)
         return estimate

@@ -1,0 +1,147 @@
+"""One round on the tree of parties: requests go up to the root, and replies come down.
+
+Each party does the same four things:
+
+1. It waits for a request from each child.
+2. It merges them with its own into one request.
+3. It sends that to its parent and waits for the reply. The root's merged request is its own reply.
+4. It spreads the reply into one for itself and one for each child.
+
+A leaf has nothing to merge or spread. A coordinator without a grid has no request of its own, and learns the kind of
+each round from its first child.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from tieline_core.couplings.junction import Junction
+from tieline_core.couplings.message_queue import MessageQueue, RoundMessage
+from tieline_protocol.bodies.fields import BodyError
+from tieline_protocol.bodies.kinds import TREE_KINDS
+from tieline_protocol.bodies.tree import (
+    BoundarySize,
+    Gather,
+    InvertRequest,
+    LargestRequest,
+    PatternRequest,
+    RankRequest,
+    Reply,
+    Request,
+    SolveRequest,
+    Total,
+)
+
+_Reply = TypeVar("_Reply", bound=Reply)
+
+_NO_BOUNDARY = BoundarySize()
+_NEED_NO_JUNCTION = (Total.kind, Gather.kind, PatternRequest.kind)
+"""The kinds that may come before any system has been set up."""
+
+
+class TreeRounds:
+    """One party's part in the rounds on the tree. `parent` is None at the root."""
+
+    def __init__(self, queue: MessageQueue, parent: str | None, children: Sequence[str]) -> None:
+        self._queue = queue
+        self._parent = parent
+        self._children = children
+        self._junctions: dict[str, Junction] = {}
+        """By system. Only a party with children has any."""
+        self._announced: dict[str | None, BoundarySize] = {}
+        """By system: the size of the boundary that this party has told its parent of."""
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether this party is the whole tree, and so the centralised estimator."""
+        return self._parent is None and not self._children
+
+    async def ask(self, request: Request[_Reply]) -> _Reply:
+        """Take part in one round with this request, and return the reply to it."""
+        if self._children:
+            return await self._join([request])
+        reply = await self._ask_parent(request)
+        self._queue.end_round()
+        return reply
+
+    async def answer(self) -> None:
+        """Take part in one round with no request of our own, whatever the children ask."""
+        await self._join([])
+
+    async def _join(self, requests: list[Request[Any]]) -> Any:
+        """Run a round at a party with children, given its own request if it has one. Returns the first reply."""
+        queue = self._queue
+        for child in self._children:
+            kind = requests[0].kind if requests else None
+            requests.append(await queue.receive(child, kind, partial(self._read_request, requests)))
+        merged = self._merge(requests)
+        reply = await self._ask_parent(merged)
+        replies = self._spread(merged, reply, len(requests))
+        for child, its_reply in zip(self._children, replies[-len(self._children) :], strict=True):
+            queue.send(child, merged.kind, its_reply.to_wire())
+        queue.end_round()
+        return replies[0]
+
+    async def _ask_parent(self, request: Request[_Reply]) -> _Reply:
+        """Return the reply to the request of this party's whole subtree."""
+        if self._parent is None:
+            return request.as_reply()
+        body = TREE_KINDS[request.kind].merged_to_wire(request) if self._children else request.to_wire()
+        self._queue.send(self._parent, request.kind, body)
+        if isinstance(request, PatternRequest):
+            self._announced[request.system] = request.size
+        size = self._announced.get(request.system, _NO_BOUNDARY)
+        return await self._queue.receive(self._parent, request.kind, partial(self._read_reply, request, size))
+
+    def _read_reply(self, request: Request[_Reply], size: BoundarySize, message: RoundMessage) -> _Reply:
+        return request.read_reply(message.body, size)
+
+    def _read_request(self, earlier: list[Request[Any]], message: RoundMessage) -> Request[Any]:
+        """Read a child's request, which must fit the `earlier` ones of this round and the child's own pattern."""
+        first = earlier[0] if earlier else None
+        system = message.body.get("system")
+        if first is not None and system != first.system:
+            raise BodyError("it is about another system")
+        if message.kind in _NEED_NO_JUNCTION:
+            size = _NO_BOUNDARY
+        elif message.kind in TREE_KINDS and system in self._junctions:
+            size = self._junctions[system].size_of(len(earlier))
+        else:
+            raise BodyError("it asks for something that does not exist")
+        return TREE_KINDS[message.kind].request.from_wire(message.body, size, first)
+
+    def _merge(self, requests: list[Any]) -> Request[Any]:
+        """Make one request of several, which are all of one kind."""
+        first = requests[0]
+        match first:
+            case Total():
+                return Total.merged(requests)
+            case SolveRequest():
+                return self._junctions[first.system].merge_solve(requests)
+            case Gather():
+                return Gather.merged(requests)
+            case PatternRequest():
+                self._junctions[first.system] = Junction(requests)
+                return self._junctions[first.system].merged_pattern()
+            case RankRequest():
+                return self._junctions[first.system].merge_rank(requests)
+            case LargestRequest():
+                return self._junctions[first.system].merge_largest(requests)
+        # The requests to invert are all alike.
+        return first
+
+    def _spread(self, merged: Request[Any], reply: Any, count: int) -> Sequence[Reply]:
+        """Make a reply for each of the `count` requests that went into the merged one."""
+        match merged:
+            case SolveRequest():
+                return self._junctions[merged.system].spread_solve(merged, reply)
+            case InvertRequest():
+                return self._junctions[merged.system].spread_invert(reply)
+            case RankRequest():
+                return self._junctions[merged.system].spread_rank(merged, reply)
+            case LargestRequest():
+                return self._junctions[merged.system].spread_largest(reply)
+        # The replies to `total`, `gather` and `pattern` are the same for all.
+        return [reply] * count
