@@ -1,180 +1,242 @@
-"""Agreement between linear programs: by Benders' cuts, or by Huang et al.'s Algorithm 1 as printed."""
+"""Agreement between linear programs: by Benders' cuts, or by Huang et al.'s Algorithm 1 as printed.
+
+In both, an area is given target values for its shared unknowns. Its own equations may not allow those, so the targets
+are *elastic*: the area may miss them, at a price for each scale of distance.
+"""
 
 from __future__ import annotations
 
 import hashlib
+from typing import NamedTuple
 
 import numpy as np
 
 from tieline_core.arrays import Floats, Ints, positions
+from tieline_core.couplings.interface import Exchange
 from tieline_core.errors import IterationLimitError
-from tieline_core.methods.wlav.agreement import Agreement, solver_failure
-from tieline_core.methods.wlav.program import LinearSolver, Program
+from tieline_core.methods.wlav.agreement import INFEASIBLE, Agreement, solver_failure
+from tieline_core.methods.wlav.linear_solver import LinearSolver
+from tieline_core.methods.wlav.master_problem import Answers, MasterProblem, Numbering, Proposal, Verdict
+from tieline_core.methods.wlav.program import Program
 
-GAP = 1e-4
-"""Between the bounds on the objective, as a share of it."""
 MOST_CUTS = 3000
-_FIRMNESS = (300.0, 3e4, 3e6, 3e8)
+"""How many proposals the root may make in all the passes of one scan."""
+_PRICES = (300.0, 3e4, 3e6, 3e8)
 """The cost of leaving a proposed value by its scale. It must outbid any multiplier, and rises until it does."""
-_REACH = (30.0, 0.5)
-"""In scales, the first box of a scan's first pass, and of a later one, which starts close by."""
-_GO_ON, _DONE, _FAILED, _UNSETTLED, _APART = range(5)
+_LARGEST_DISTANCE = 1e-4
+"""In scales, over all areas. Areas that end further than this from the proposal have not taken it."""
+_ROOT_TAG = -1
+"""Stands for the root where the areas list their shared unknowns. Every other tag is a hash, and not negative."""
+_TAG_BYTES = 7
+"""So much of a hash fits in a signed integer of 64 bits without making it negative."""
+
+_PRINTED_FIRST_PRICE = 1e-3
+"""The λ that Algorithm 1 starts from, so low that each area first finds nearly its own optimum."""
+_PRINTED_RISE = 0.02
+"""How much λ rises in one iteration for each scale of disagreement, and at least."""
+_PRINTED_TOLERANCE = 1e-2
+"""In scales, the disagreement at which Algorithm 1 stops."""
+_PRINTED_MOST_ITERATIONS = 200
+"""In one pass. Areas that still differ then have no estimate."""
+_TURNS = (0, 1)
+"""The AC areas solve first in each iteration, and the DC areas second."""
 
 
-class _Elastic(Agreement):
+class _ElasticProgram:
+    """Loads a program into a solver, with x/scale + below − above = target for the unknowns at `places`.
+
+    `below` and `above` are extra columns that are not negative, and cost `price` each.
+    """
+
+    def __init__(self, solver: LinearSolver, program: Program, places: Ints, scale: Floats, price: float) -> None:
+        self._solver = solver
+        self._size = len(program.columns)
+        count = len(places)
+        solver.load(program, extra_costs=np.full(2 * count, price))
+        rows = np.hstack([np.zeros((count, self._size)), np.eye(count), -np.eye(count)])
+        rows[np.arange(count), places] = 1 / scale
+        solver.add_rows(rows, np.zeros(count), np.zeros(count))
+        self._target_rows = len(program.targets) + np.arange(count)
+
+    def set_prices(self, prices: Floats) -> None:
+        """Give each target a price of its own for being missed."""
+        self._solver.set_costs(self._size + np.arange(2 * len(prices)), np.tile(prices, 2))
+
+    def solve(self, targets: Floats) -> Floats | None:
+        """Return the step followed by the misses of these targets, or None if there is no solution."""
+        self._solver.set_targets(self._target_rows, targets)
+        return self._solver.solve()
+
+    def distance(self, solution: Floats) -> float:
+        """Return by how many scales a solution misses the targets, added up."""
+        return float(solution[self._size :].sum())
+
+    def multipliers(self) -> Floats:
+        """Return how the cost of the last solution rises with each target."""
+        return self._solver.last_row_multipliers(len(self._target_rows))
+
+
+class _Ending(NamedTuple):
+    """How a search at one price ended in this area."""
+
+    solution: Floats | None
+    """The last one of this area's solver. It starts with the step."""
+    verdict: Verdict
+
+
+class Cuts(Agreement):
+    """Agreement by Benders' decomposition.
+
+    The root of the tree proposes boundary values. Each other area answers with its cost and its multipliers, which
+    bound its cost from below for any values. The root adds those bounds to its own program (see `master_problem`).
+    """
+
     linear: LinearSolver
 
-    def _tether(self, program: Program, at: Ints, scale: Floats, cost: float) -> Ints:
-        """Add x/scale + below - above = target for these unknowns. Returns the rows, whose bounds are the targets."""
-        size, count = len(program.columns), len(at)
-        self.linear.load(program, np.full(2 * count, cost))
-        rows = np.hstack([np.zeros((count, size)), np.eye(count), -np.eye(count)])
-        rows[np.arange(count), at] = 1 / scale
-        self.linear.add_rows(rows, np.zeros(count), np.zeros(count))
-        return (len(program.targets) + np.arange(count)).astype(np.int32)
-
-    def _aim(self, rows: Ints, targets: Floats) -> Floats | None:
-        for row, target in zip(rows.tolist(), targets.tolist(), strict=True):
-            self.linear.highs.changeRowBounds(row, target, target)
-        return self.linear.solve()
-
-
-class Cuts(_Elastic):
-    """The root of the tree proposes boundary values. Each other area answers with its cost and its multipliers,
-    which bound its cost from below for any values. The root adds those bounds to its own program."""
-
-    _columns: Ints | None = None
-
-    async def _meet(self, program: Program, scales: Floats) -> None:
-        """Number the shared unknowns, and give each area its stretch of the answers."""
-        exchange, columns = self.exchange, program.columns
-        self._columns, self._at = columns, np.flatnonzero((await self.added(columns, 1.0))[columns] > 1)
-        names = 2 * self.keys[columns[self._at] // 2] + columns[self._at] % 2
-        own = int.from_bytes(hashlib.sha256(self.keys.tobytes() + columns.tobytes()).digest()[:7])
-        sizes = np.log2(scales[columns[self._at]]).round().astype(np.int64)
-        rows = np.column_stack([np.full(len(names), -1 if exchange.is_root else own), names, sizes])
-        every = (await exchange.gather(rows.ravel())).reshape(-1, 3)
-        shared, first = np.unique(every[:, 1], return_index=True)
-        self._scale, self._places = 2.0 ** every[first, 2], positions(names, shared)
-        every = every[every[:, 0] >= 0]
-        areas, self._area_of = np.unique(every[:, 0], return_inverse=True)
-        self._unknown_of, self._area_count = positions(every[:, 1], shared), len(areas)
-        self._mine, self._number = every[:, 0] == own, np.flatnonzero(areas == own)
+    def __init__(self, exchange: Exchange, keys: Ints, linear: bool) -> None:
+        super().__init__(exchange, keys, linear)
+        self._numbering: Numbering | None = None
+        self._numbered_columns: Ints = np.empty(0, dtype=np.int64)
+        """The unknowns of the program that the numbering was made for."""
 
     async def solve(self, program: Program, scales: Floats, rough: bool) -> Floats:
-        changed = self._columns is None or not np.array_equal(self._columns, program.columns)
-        if (await self.exchange.total(maxima=[changed])).maxima[0]:
-            await self._meet(program, scales)
-        for firmness in _FIRMNESS:
-            role = self._propose(program, rough) if self.exchange.is_root else self._answer(program, firmness)
-            step, verdict = await role
-            if verdict != _APART:
+        """Return the step in each of the program's unknowns. It is never rough."""
+        numbering = await self._numbering_for(program, scales)
+        for price in _PRICES:
+            if self.exchange.is_root:
+                solution, verdict = await self._propose(program, numbering)
+            else:
+                solution, verdict = await self._answer(program, numbering, price)
+            if verdict != Verdict.APART:
                 break
-        else:
-            raise solver_failure("infeasible")
-        if verdict == _UNSETTLED:
+        if verdict == Verdict.APART:
+            raise solver_failure(INFEASIBLE)
+        if verdict == Verdict.UNSETTLED:
             raise IterationLimitError(f"the areas had not agreed after {MOST_CUTS} cuts; use fewer areas")
-        if verdict == _FAILED:
-            await self.require_solved(step, self.linear.status)
-        assert step is not None
-        return step[: len(program.columns)]
+        if verdict == Verdict.FAILED:
+            await self.require_solved(solution, self.linear.status)
+        assert solution is not None
+        return solution[: len(program.columns)]
 
-    async def _answer(self, program: Program, firmness: float) -> tuple[Floats | None, int]:
-        rows = self._tether(program, self._at, self._scale[self._places], firmness)
-        step, count = None, self._area_count
-        while True:
-            told = await self.exchange.hand_down(np.zeros(len(self._scale) + 1))
-            if told[-1] != _GO_ON:
-                return step, int(told[-1])
-            self.iterations += 1
-            step, answer = self._aim(rows, told[self._places]), np.zeros(2 + count + len(self._mine))
-            answer[[0, -1]] = (1, 0) if step is None else (0, step[len(program.columns) :].sum())
-            if step is not None and len(rows):
-                answer[1 + self._number] = self.linear.objective
-                answer[1 + count : -1][self._mine] = self.linear.solution.row_dual[-len(rows) :]
-            await self.exchange.report_up(answer)
+    async def _numbering_for(self, program: Program, scales: Floats) -> Numbering:
+        """Return the last numbering, or a new one if any area's unknowns have changed."""
+        has_changed = self._numbering is None or not np.array_equal(self._numbered_columns, program.columns)
+        (any_changed,) = (await self.exchange.total(maxima=[has_changed])).maxima
+        if any_changed or self._numbering is None:
+            self._numbering = await self._number_shared_unknowns(program.columns, scales)
+            self._numbered_columns = program.columns
+        return self._numbering
 
-    async def _propose(self, program: Program, rough: bool) -> tuple[Floats | None, int]:
-        size, shared, count, solver = len(program.columns), len(self._scale), self._area_count, self.linear
-        # After the root's own unknowns: every shared one in its scale, then each other area's cost.
-        solver.load(program, np.append(np.zeros(shared), np.ones(count)))
-        links = np.zeros((len(self._at), size + shared))
-        links[np.arange(len(links)), self._at] = 1 / self._scale[self._places]
-        links[np.arange(len(links)), size + self._places] = -1.0
-        solver.add_rows(links, np.zeros(len(links)), np.zeros(len(links)))
-        columns, centre, reach, best = (
-            (size + np.arange(shared)).astype(np.int32),
-            np.zeros(shared),
-            _REACH[bool(self.iterations)],
-            np.inf,
+    async def _number_shared_unknowns(self, columns: Ints, scales: Floats) -> Numbering:
+        """Gather every area's shared unknowns, so that all number them, and the areas, alike."""
+        holders = await self.summed(columns, 1.0)
+        own_places = np.flatnonzero(holders > 1)
+        own_columns = columns[own_places]
+        own_names = 2 * self.keys[own_columns // 2] + own_columns % 2
+        # Only integers can be gathered, so an area goes by a hash of its unknowns, and a scale by its power of 2.
+        own_tag = int.from_bytes(hashlib.sha256(self.keys.tobytes() + columns.tobytes()).digest()[:_TAG_BYTES])
+        own_tags = np.full(len(own_names), _ROOT_TAG if self.exchange.is_root else own_tag)
+        own_exponents = np.log2(scales[own_columns]).round().astype(np.int64)
+        gathered = await self.exchange.gather(np.column_stack([own_tags, own_names, own_exponents]).ravel())
+        tags, names, exponents = gathered.reshape(-1, 3).T
+
+        shared_names, first_listed = np.unique(names, return_index=True)
+        is_holding = tags >= 0
+        area_tags, area_of_holding = np.unique(tags[is_holding], return_inverse=True)
+        return Numbering(
+            scale=2.0 ** exponents[first_listed],
+            area_count=len(area_tags),
+            area_of_holding=area_of_holding,
+            unknown_of_holding=positions(names[is_holding], shared_names),
+            own_places=own_places,
+            own_unknowns=positions(own_names, shared_names),
+            is_own_area=area_tags == own_tag,
+            is_own_holding=tags[is_holding] == own_tag,
         )
-        verdict, step, misses = _UNSETTLED, None, 0
+
+    async def _propose(self, program: Program, numbering: Numbering) -> _Ending:
+        """Be the root: propose values until the bounds meet, and then tell the other areas how it ended."""
+        master = MasterProblem(self.linear, program, numbering, is_first_pass=self.iterations == 0)
+        verdict = Verdict.UNSETTLED
+        solution = None
         for _ in range(MOST_CUTS - self.iterations):
-            # A box about the best proposal so far keeps the first, loose bounds from sending the next one far off.
-            solver.highs.changeColsBounds(shared, columns, centre - reach, centre + reach)
-            step = solver.solve()
-            if step is None and reach < 1e9:
-                reach *= 10
-                continue
-            if step is None:
-                verdict = _FAILED
+            solution = master.solve()
+            if solution is None:
+                if master.widen_empty_box():
+                    continue
+                verdict = Verdict.FAILED
                 break
             self.iterations += 1
-            proposal, lower = step[size : size + shared], solver.objective
-            await self.exchange.hand_down(np.append(proposal, _GO_ON))
-            answers = await self.exchange.report_up(np.zeros(2 + count + len(self._mine)))
-            if answers[0]:
-                verdict = _FAILED
+            await self.exchange.hand_down(Proposal(master.proposed_values(solution)).packed())
+            reported = await self.exchange.report_up(Answers.blank(numbering).packed())
+            answers = Answers.unpacked(reported, numbering)
+            if answers.failures:
+                verdict = Verdict.FAILED
                 break
-            cost = lower - step[size + shared :].sum() + answers[1 : 1 + count].sum()
-            gap = GAP * max(cost, 1.0) * (30 if rough else 1)
-            pressure = np.abs(solver.solution.col_dual[size : size + shared]).sum()
-            if cost - lower < gap and pressure * max(reach, 30.0) < gap:
-                verdict = _DONE if answers[-1] < 1e-4 else _APART
+            is_optimal = master.take_answers(solution, answers)
+            if is_optimal:
+                verdict = Verdict.DONE if answers.distance < _LARGEST_DISTANCE else Verdict.APART
                 break
-            if cost < best:
-                reach *= 3 if pressure and best - cost > 0.5 * (best - lower) else 1
-                centre, best, misses = proposal, cost, 0
-            elif cost - lower < gap:
-                reach *= 3
-            elif (misses := misses + 1) > 3 and cost - best > best - lower:
-                reach, misses = max(reach / 2, 0.3), 0
-            cuts = np.zeros((count, size + shared + count))
-            cuts[self._area_of, size + self._unknown_of] = -answers[1 + count : -1]
-            floors = answers[1 : 1 + count] + cuts[:, size : size + shared] @ proposal
-            cuts[:, size + shared :] = np.eye(count)
-            solver.add_rows(cuts, floors, np.full(count, np.inf))
-        await self.exchange.hand_down(np.append(np.zeros(shared), verdict))
-        return step, verdict
+        await self.exchange.hand_down(Proposal(np.zeros(len(numbering.scale)), verdict).packed())
+        return _Ending(solution, verdict)
+
+    async def _answer(self, program: Program, numbering: Numbering, price: float) -> _Ending:
+        """Be an area other than the root: answer each proposal, until the root says how it ended."""
+        own_scale = numbering.scale[numbering.own_unknowns]
+        elastic = _ElasticProgram(self.linear, program, numbering.own_places, own_scale, price)
+        placeholder = Proposal(np.zeros(len(numbering.scale))).packed()
+        solution = None
+        while True:
+            proposal = Proposal.unpacked(await self.exchange.hand_down(placeholder))
+            if proposal.verdict != Verdict.GO_ON:
+                return _Ending(solution, proposal.verdict)
+            self.iterations += 1
+            solution = elastic.solve(proposal.values[numbering.own_unknowns])
+            answers = Answers.blank(numbering)
+            if solution is None:
+                answers.failures = 1
+            else:
+                answers.costs[numbering.is_own_area] = self.linear.objective
+                answers.multipliers[numbering.is_own_holding] = elastic.multipliers()
+                answers.distance = elastic.distance(solution)
+            await self.exchange.report_up(answers.packed())
 
 
-class Printed(_Elastic):
-    """Each area pays λ times its distance from the others' last values, and λ only rises. The areas come to agree,
-    but nothing moves them on once they do, so it need not be at the optimum. AC and DC grids take turns."""
+class Printed(Agreement):
+    """Agreement by Huang et al.'s Algorithm 1.
 
-    RISE, TOLERANCE, MOST = 0.02, 1e-2, 200
-    turn = 0
+    Each area pays λ times its distance from the others' last values, and λ only rises. The areas come to agree, but
+    nothing moves them on once they do, so it need not be at the optimum. AC and DC grids take turns.
+    """
+
+    linear: LinearSolver
+
+    def __init__(self, exchange: Exchange, keys: Ints, linear: bool) -> None:
+        super().__init__(exchange, keys, linear)
+        self.turn = 0
+        """When this area solves in each iteration: 0 with the AC areas, or 1 with the DC areas."""
 
     async def solve(self, program: Program, scales: Floats, rough: bool) -> Floats:
-        holders = (await self.added(program.columns, 1.0))[program.columns]
-        at = np.flatnonzero(holders > 1)
-        columns, holders = program.columns[at], holders[at]
-        scale = np.exp((await self.added(columns, np.log(scales[columns])))[columns] / holders)
-        rows, size = self._tether(program, at, scale, 0.0), len(program.columns)
-        slack, prices, others = (size + np.arange(2 * len(at))).astype(np.int32), np.full(len(at), 1e-3), 0.0 * scale
-        step: Floats | None = None
-        for _ in range(self.MOST):
+        """Return the step in each of the program's unknowns, from where the areas first agree. It is never rough."""
+        shared = await self.shared_unknowns(program, scales)
+        elastic = _ElasticProgram(self.linear, program, shared.places, shared.scale, price=0.0)
+        prices: Floats = np.full(len(shared.places), _PRINTED_FIRST_PRICE)
+        others: Floats = np.zeros(len(shared.places))
+        solution: Floats | None = None
+        for _ in range(_PRINTED_MOST_ITERATIONS):
             self.iterations += 1
-            self.linear.highs.changeColsCost(len(slack), slack, np.tile(prices, 2))
-            for turn in (0, 1):
-                step = self._aim(rows, others) if turn == self.turn or step is None else step
-                await self.require_solved(step, self.linear.status)
-                assert step is not None
-                own = step[at] / scale
-                others = ((await self.added(columns, own))[columns] - own) / (holders - 1)
-            if (await self.exchange.total(maxima=[np.abs(own - others).max(initial=0)])).maxima[0] < self.TOLERANCE:
-                return np.asarray(step)[:size]
-            prices = prices + self.RISE * np.maximum(np.abs(own - others), 1.0) * (
-                np.abs(own - others) > self.TOLERANCE
-            )
-        raise IterationLimitError(f"the printed iteration had not agreed after {self.MOST} steps")
+            elastic.set_prices(prices)
+            for turn in _TURNS:
+                # In the very first turn every area solves, since each must have values to tell.
+                if turn == self.turn or solution is None:
+                    solution = elastic.solve(others)
+                solution = await self.require_solved(solution, self.linear.status)
+                step = solution[: len(program.columns)]
+                own = step[shared.places] / shared.scale
+                others = (await self.summed(shared.columns, own) - own) / (shared.holders - 1)
+            apart = np.abs(own - others)
+            (furthest_apart,) = (await self.exchange.total(maxima=[apart.max(initial=0)])).maxima
+            if furthest_apart < _PRINTED_TOLERANCE:
+                return step
+            prices = prices + np.where(apart > _PRINTED_TOLERANCE, _PRINTED_RISE * np.maximum(apart, 1.0), 0.0)
+        raise IterationLimitError(f"the printed iteration had not agreed after {_PRINTED_MOST_ITERATIONS} steps")
