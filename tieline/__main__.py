@@ -1,15 +1,21 @@
-"""The command's entry point."""
+"""The entry point of the `tieline` command. It sets the process up before NumPy is imported."""
 
 import gc
 import os
 import sys
 
+_THREAD_COUNT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
 
 def main() -> None:
-    if "learn" not in sys.argv[1:2]:  # elsewhere the matrices are small, and idle threads only spin
-        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    """Run the command that `sys.argv` names, and exit with its status."""
+    # Only `learn` multiplies large dense matrices. Under the other commands, idle BLAS threads only spin.
+    if sys.argv[1:2] != ["learn"]:
+        for name in _THREAD_COUNT_VARIABLES:
             os.environ.setdefault(name, "1")
-    gc.disable()  # imports make no garbage, and searching for it is a fifth of their time
+
+    # Imports make no garbage, and searching for it would take a fifth of their time.
+    gc.disable()
     from tieline import cli
 
     gc.freeze()

@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line: the list of commands, and how an error becomes a message and an exit status."""
 
 from __future__ import annotations
 
@@ -6,17 +6,17 @@ import io
 import os
 import signal
 import sys
+from types import FrameType
 from typing import Annotated
 
 import typer
 
 from tieline import __version__
 from tieline.commands import estimating, learning, measuring, preparing, serving
-from tieline.commands.common import complain, say
+from tieline.commands.common import ExitStatus, complain, say
 from tieline_core.errors import TielineError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (
+_COMMANDS = (
     estimating.demo,
     estimating.estimate,
     preparing.simulate,
@@ -28,7 +28,11 @@ for command in (
     serving.status,
     measuring.study,
     measuring.bench,
-):
+)
+"""In the order of `tieline --help`. Each function's name is the command's, and its docstring is the help."""
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in _COMMANDS:
     app.command()(command)
 
 
@@ -42,16 +46,15 @@ def tieline(version: Annotated[bool, typer.Option("--version", help="Print the v
         say(f"tieline {__version__}")
 
 
-def _interrupt(number: int, _: object) -> None:
-    raise TielineError(f"stopped by {signal.Signals(number).name}; every area's process has been ended")
-
-
 def main() -> None:
+    """Run the command that `sys.argv` names. An error ends it with a message, and never with a traceback."""
+    # A bus's name may hold characters that the terminal cannot show.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
+
     try:
         app()
     except TielineError as error:
@@ -59,9 +62,14 @@ def main() -> None:
         sys.exit(error.exit_status)
     except OSError as error:
         complain(f"error: {error}")
-        sys.exit(2 if error.filename else 1)
+        sys.exit(ExitStatus.BAD_INPUT if error.filename else ExitStatus.FAILED)
     except Exception as error:
         if os.environ.get("TIELINE_TRACEBACK"):
             raise
         complain(f"error: a fault in Tieline itself ({error!r}). Set TIELINE_TRACEBACK=1 to see where")
-        sys.exit(1)
+        sys.exit(ExitStatus.FAILED)
+
+
+def _interrupt(number: int, _: FrameType | None) -> None:
+    """Turn a signal into an error, so that the areas' processes are ended as the stack unwinds."""
+    raise TielineError(f"stopped by {signal.Signals(number).name}; every area's process has been ended")

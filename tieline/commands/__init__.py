@@ -1,1 +1,1 @@
-"""The commands, a file for each group."""
+"""The commands, in a file for each group. `common` and `flags` hold what several of them share."""

@@ -1,9 +1,10 @@
-"""The options that several commands share, and how they speak."""
+"""The arguments that several commands share, their exit statuses, and how they print."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from enum import IntEnum
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -22,40 +23,66 @@ Folder = Annotated[Path, typer.Option("--out", help="The folder to write to.")]
 Areas = Annotated[str, typer.Option(help="A count, 'grid' for the file's own areas, or a table of bus,area.")]
 Method = Annotated[str, typer.Option(help=f"One of: {', '.join(COUPLINGS)}.")]
 Coupling = Annotated[str | None, typer.Option(help="coordinator (the default where the method has it), tree or admm.")]
-Uncertainty = Annotated[bool, typer.Option(help="Compute error bars and normalised residuals.")]
-Tolerance = Annotated[float | None, typer.Option(help="Stop at a step below this, in pu and rad (default 1e-6).")]
-MaxIterations = Annotated[int | None, typer.Option(help="Fail after this many iterations (default 100).")]
-ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume nothing of passive buses.")]
-Sweeps = Annotated[int | None, typer.Option(help="For track: iterations of the neighbours' message passing.")]
-Forgetting = Annotated[float | None, typer.Option(help="For track: of the process noise (default 0.95).")]
-Slots = Annotated[int, typer.Option(metavar="D", help="Also use this many PMU samples each side of a scan's time.")]
-Injections = Annotated[list[Path] | None, typer.Option(metavar="MODEL", help="From `tieline learn`. Repeatable.")]
 Pseudo = Annotated[
     float | None, typer.Option(metavar="SHARE", help="Fill in unmetered loads from nominal, with this relative sigma.")
 ]
+Slots = Annotated[int, typer.Option(metavar="D", help="Also use this many PMU samples each side of a scan's time.")]
+Injections = Annotated[list[Path] | None, typer.Option(metavar="MODEL", help="From `tieline learn`. Repeatable.")]
+ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume nothing of passive buses.")]
 Reference = Annotated[str | None, typer.Option(metavar="BUS", help="Take angles from this bus.")]
+Uncertainty = Annotated[bool, typer.Option(help="Compute error bars and normalised residuals.")]
+Tolerance = Annotated[float | None, typer.Option(help="Stop at a step below this, in pu and rad (default 1e-6).")]
+MaxIterations = Annotated[int | None, typer.Option(help="Fail after this many iterations (default 100).")]
+Sweeps = Annotated[int | None, typer.Option(help="For track: iterations of the neighbours' message passing.")]
+Forgetting = Annotated[
+    float | None, typer.Option(help="For track: the forgetting factor of the process noise (default 0.95).")
+]
+MethodOption = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any option of the method, such as passes=3. Repeatable.")
+]
 Encoding = Annotated[
     str | None, typer.Option(help="The code page of text files that are not Unicode (default cp1252).")
 ]
 DateOrder = Annotated[str | None, typer.Option(help="day-first or month-first, for dates such as 03/04/2026.")]
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
-Seed = Annotated[int, typer.Option(min=0, help="Of the random numbers.")]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
+
+
+class ExitStatus(IntEnum):
+    """What a command's exit status means."""
+
+    OK = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    PARTIAL = 3
 
 
 def protect(given: str | Path, out: Path) -> None:
+    """Raise a FileError if writing to `out` would overwrite the input file `given`."""
     if out.exists() and Path(given).exists() and out.samefile(given):
         raise FileError(out, [("", "that is the input file; choose another to write to")])
 
 
 def say(text: str) -> None:
+    """Print a line to standard output, at once."""
     print(text, flush=True)
 
 
 def complain(text: str) -> None:
+    """Print a warning or an error to standard error, at once."""
     print(text, file=sys.stderr, flush=True)
 
 
-def with_progress(items: Sequence[_Item] | Iterable[_Item], what: str, total: int | None = None) -> Iterable[_Item]:
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 area" or "3 areas"."""
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
+
+
+def with_progress(items: Iterable[_Item], what: str, total: int | None = None) -> Iterable[_Item]:
+    """Yield the items while a progress bar, labelled `what`, runs on standard error.
+
+    `total` is their number, for items that have no length.
+    """
     from rich.console import Console
     from rich.progress import track
 

@@ -10,37 +10,11 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated
 
-import typer
-
-from tieline.commands.common import Encoding, Report
+from tieline.commands import common
 from tieline_core.errors import InputError
 from tieline_core.methods.options import Options, OptionValue, option_defaults
-from tieline_core.methods.table import COUPLINGS, DEFAULT_METHOD
-
-Areas = Annotated[str, typer.Option(help="A count, 'grid' for the file's own areas, or a table of bus,area.")]
-Method = Annotated[str, typer.Option(help=f"One of: {', '.join(COUPLINGS)}.")]
-Coupling = Annotated[str | None, typer.Option(help="coordinator (the default where the method has it), tree or admm.")]
-Pseudo = Annotated[
-    float | None, typer.Option(metavar="SHARE", help="Fill in unmetered loads from nominal, with this relative sigma.")
-]
-Slots = Annotated[int, typer.Option(metavar="D", help="Also use this many PMU samples each side of a scan's time.")]
-Injections = Annotated[list[Path] | None, typer.Option(metavar="MODEL", help="From `tieline learn`. Repeatable.")]
-ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume nothing of passive buses.")]
-Reference = Annotated[str | None, typer.Option(metavar="BUS", help="Take angles from this bus.")]
-Uncertainty = Annotated[bool, typer.Option(help="Compute error bars and normalised residuals.")]
-Tolerance = Annotated[float | None, typer.Option(help="Stop at a step below this, in pu and rad (default 1e-6).")]
-MaxIterations = Annotated[int | None, typer.Option(help="Fail after this many iterations (default 100).")]
-Sweeps = Annotated[int | None, typer.Option(help="For track: iterations of the neighbours' message passing.")]
-Forgetting = Annotated[
-    float | None, typer.Option(help="For track: the forgetting factor of the process noise (default 0.95).")
-]
-MethodOption = Annotated[
-    list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any option of the method, such as passes=3. Repeatable.")
-]
-DateOrder = Annotated[str | None, typer.Option(help="day-first or month-first, for dates such as 03/04/2026.")]
+from tieline_core.methods.table import DEFAULT_METHOD
 
 _TRUTH_VALUES = {"true": True, "false": False}
 
@@ -49,23 +23,23 @@ _TRUTH_VALUES = {"true": True, "false": False}
 class EstimationFlags:
     """What the user gave for each flag. None stands for the default."""
 
-    areas: Areas = "1"
-    method: Method = DEFAULT_METHOD
-    coupling: Coupling = None
-    pseudo: Pseudo = None
-    slots: Slots = 0
-    injections: Injections = None
-    zero_injection: ZeroInjection = None
-    reference: Reference = None
-    uncertainty: Uncertainty = True
-    tolerance: Tolerance = None
-    max_iterations: MaxIterations = None
-    sweeps: Sweeps = None
-    forgetting: Forgetting = None
-    option: MethodOption = None
-    encoding: Encoding = None
-    date_order: DateOrder = None
-    report: Report = True
+    areas: common.Areas = "1"
+    method: common.Method = DEFAULT_METHOD
+    coupling: common.Coupling = None
+    pseudo: common.Pseudo = None
+    slots: common.Slots = 0
+    injections: common.Injections = None
+    zero_injection: common.ZeroInjection = None
+    reference: common.Reference = None
+    uncertainty: common.Uncertainty = True
+    tolerance: common.Tolerance = None
+    max_iterations: common.MaxIterations = None
+    sweeps: common.Sweeps = None
+    forgetting: common.Forgetting = None
+    option: common.MethodOption = None
+    encoding: common.Encoding = None
+    date_order: common.DateOrder = None
+    report: common.Report = True
 
     def option_values(self) -> dict[str, OptionValue]:
         """Return the options that the user set, by name, whether by a flag of their own or by `--option`."""

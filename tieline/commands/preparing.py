@@ -1,7 +1,8 @@
-"""Commands that make input files."""
+"""tieline simulate and tieline convert, which make input files."""
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -9,11 +10,12 @@ import typer
 
 from tieline import api
 from tieline.commands import common
-from tieline.commands.common import protect, say, with_progress
+from tieline.commands.common import counted, protect, say, with_progress
 from tieline_core.errors import FileError
 from tieline_core.formats.native import result_folder
 from tieline_core.formats.tables.table import csv_text
 from tieline_core.formats.text import write_atomically
+from tieline_core.measurements.readings import Measurements
 from tieline_core.results.result import Series
 
 
@@ -22,12 +24,12 @@ def simulate(
     out: Annotated[Path, typer.Option("--out", help="The measurement file to write.")],
     truth: Annotated[Path | None, typer.Option(help="A folder for the power flow, as a result.")] = None,
     seed: common.Seed = 0,
-    bad: Annotated[float, typer.Option(metavar="SHARE", help="Of the readings, to get noise of 100 sigma.")] = 0.0,
-    scans: Annotated[int, typer.Option(help="One a second, with moving loads.")] = 1,
+    bad: Annotated[float, typer.Option(metavar="SHARE", help="The share of readings with noise of 100 sigma.")] = 0.0,
+    scans: Annotated[int, typer.Option(help="How many scans: one a second, with moving loads.")] = 1,
     metering: Annotated[str, typer.Option(help="full, or sparse for voltages and flows at 30% of places.")] = "full",
-    pmu: Annotated[float, typer.Option(metavar="SHARE", help="Of the buses, to get a PMU.")] = 0.0,
-    sigma: Annotated[float, typer.Option(help="Of every reading, in pu or rad.")] = 0.001,
-    relative_sigma: Annotated[float, typer.Option(help="As a share of each value, where that is larger.")] = 0.0,
+    pmu: Annotated[float, typer.Option(metavar="SHARE", help="The share of buses with a PMU.")] = 0.0,
+    sigma: Annotated[float, typer.Option(help="The sigma of every reading, in pu or rad.")] = 0.001,
+    relative_sigma: Annotated[float, typer.Option(help="Sigma as a share of each value, if larger.")] = 0.0,
     voltage_sigma: Annotated[float | None, typer.Option(help="The same for voltages, if it differs.")] = None,
     noise: Annotated[bool, typer.Option(help="Add noise. Without it the values are exact.")] = True,
     fluctuation: Annotated[float, typer.Option(help="Each load's random step per scan, as a share.")] = 0.01,
@@ -43,30 +45,52 @@ def simulate(
     encoding: common.Encoding = None,
 ) -> None:
     """Make readings from the grid's power flow."""
-    from tieline_sims.events import Event
-    from tieline_sims.metering import Accuracy
-    from tieline_sims.simulation import Simulation
+    from tieline import simulation
 
     protect(grid, out)
-    if truth is not None and out.resolve() in [(truth / name).resolve() for name in result_folder.RESULT_FILES]:
-        raise FileError(out, [("", "the truth would overwrite it; choose another name or folder")])
-    accuracy = Accuracy(sigma, relative_sigma, voltage_sigma)
-    events = tuple(Event.parse(text, scans) for text in event or ())
-    simulation = Simulation(seed, metering, pmu, accuracy, noise, bad, scans, fluctuation, jitter, trend, events)
-    network = api.read_grid(grid, encoding=encoding)
-    running = simulation.run(network, tell=say)
     if history is not None:
-        from tieline_sims.smart_feeder import SmartFeeder
-
         protect(grid, history)
-        feeder = SmartFeeder(network, seed)
-        write_atomically(history, csv_text(feeder.history().columns()))
-        running = (feeder.scan(number % feeder.test_scans) for number in range(scans))
-    made = list(with_progress(running, "Simulating", scans) if scans > 1 else running)
-    write_atomically(out, "".join(csv_text(scan.columns(), header=at == 0) for at, (scan, _) in enumerate(made)))
     if truth is not None:
-        api.write_results(Series([result for _, result in made]) if scans > 1 else made[0][1], truth)
-    say(f"{scans} scan{'s' * (scans > 1)} of {len(made[0][0])} readings in {out}")
+        _protect_from_truth(out, truth)
+    simulated = simulation.simulate(
+        api.read_grid(grid, encoding=encoding),
+        seed=seed,
+        bad=bad,
+        scans=scans,
+        metering=metering,
+        pmu=pmu,
+        sigma=sigma,
+        relative_sigma=relative_sigma,
+        voltage_sigma=voltage_sigma,
+        noise=noise,
+        fluctuation=fluctuation,
+        jitter=jitter,
+        trend=trend,
+        event=event,
+        history=history,
+        on_event=say,
+        progress=partial(with_progress, what="Simulating", total=scans),
+    )
+    # The truth holds the scans in the order in which they were made.
+    truths = list(simulated.truth) if isinstance(simulated.truth, Series) else [simulated.truth]
+    made = [one.scan for one in truths]
+    _write_scans(out, made)
+    if truth is not None:
+        api.write_results(simulated.truth, truth)
+    say(f"{counted(scans, 'scan')} of {len(made[0])} readings in {out}")
+
+
+def _protect_from_truth(out: Path, truth: Path) -> None:
+    """Raise a FileError if the measurement file is one of the files that the truth's folder will get."""
+    truth_files = [(truth / name).resolve() for name in result_folder.RESULT_FILES]
+    if out.resolve() in truth_files:
+        raise FileError(out, [("", "the truth would overwrite it; choose another name or folder")])
+
+
+def _write_scans(path: Path, scans: list[Measurements]) -> None:
+    """Write the scans as one measurement table, under one header."""
+    pieces = [csv_text(scan.columns(), header=number == 0) for number, scan in enumerate(scans)]
+    write_atomically(path, "".join(pieces))
 
 
 def convert(
