@@ -32,6 +32,7 @@ from tieline_core.couplings.tree_rounds import TreeRounds
 from tieline_core.grid.configuration import Sharing
 from tieline_core.linalg.modular import ModularFactor
 from tieline_protocol.bodies.direct import Down, State, Up
+from tieline_protocol.bodies.overflow import STAND_IN
 from tieline_protocol.bodies.tree import (
     Gather,
     InvertRequest,
@@ -41,9 +42,6 @@ from tieline_protocol.bodies.tree import (
     SolveTotals,
     Total,
 )
-
-_LARGEST_TOTAL = 1e200
-"""The wire takes finite numbers only, and a total that has overflowed must still be heard. It is sent as this."""
 
 
 @dataclass(frozen=True)
@@ -199,5 +197,8 @@ def solution_with(values: Floats, totals: SolveTotals) -> Solution:
 
 
 def _capped(numbers: Sequence[float] | Floats) -> Floats:
-    """Return the numbers as an array, with `_LARGEST_TOTAL` for any that is larger or is not a number."""
-    return np.fmin(np.array(numbers, float), _LARGEST_TOTAL)
+    """Return the numbers as an array, with the stand-in for any that is larger or is not a number.
+
+    A total that has overflowed must still be heard, and it is for the method to judge it.
+    """
+    return np.fmin(np.array(numbers, float), STAND_IN)

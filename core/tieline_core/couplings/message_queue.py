@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from tieline_protocol.bodies.direct import DirectBody
 from tieline_protocol.bodies.fields import BodyError, WireMap
+from tieline_protocol.bodies.overflow import replace_non_finite
 
 Body: TypeAlias = WireMap
 """A message's body as it is on the wire. `tieline_protocol.bodies` has a typed record for each kind."""
@@ -72,6 +73,8 @@ class MessageQueue:
     """The messages from the wire that have been read since the driver last counted them."""
     refused: list[tuple[str, str]] = field(default_factory=list)
     """Senders and causes, for the driver to log."""
+    overflowed: bool = False
+    """Whether this party knows of a number that was not finite, and the tree has yet to tell all parties of it."""
     _inbox: dict[_Slot, list[RoundMessage]] = field(default_factory=dict)
 
     def begin_scan(self, scan: int) -> None:
@@ -79,6 +82,7 @@ class MessageQueue:
         self.scan = scan
         self.round = 0
         self.rounds_by_stage = {}
+        self.overflowed = False
         self._inbox = {slot: held for slot, held in self._inbox.items() if slot.scan == scan}
 
     def end_round(self) -> None:
@@ -99,7 +103,13 @@ class MessageQueue:
 
     def send_direct(self, recipient: str, body: DirectBody) -> None:
         """Send a typed body of one of the kinds that pass between two parties."""
-        self.send(recipient, body.kind, body.to_wire())
+        self.send(recipient, body.kind, self.made_finite(body.to_wire()))
+
+    def made_finite(self, body: Body) -> Body:
+        """Return the body with stand-ins for any numbers that the wire would refuse, and note if there were some."""
+        if replace_non_finite(body):
+            self.overflowed = True
+        return body
 
     def deliver(self, message: RoundMessage) -> bool:
         """Take a message in, unless it is stale or its sender floods us. Returns whether it was taken."""

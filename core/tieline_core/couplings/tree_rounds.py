@@ -9,6 +9,10 @@ Each party does the same four things:
 
 A leaf has nothing to merge or spread. A coordinator without a grid has no request of its own, and learns the kind of
 each round from its first child.
+
+A round also carries the news that some party has had to send a number that was not finite, in this round or an earlier
+one (see `tieline_protocol.bodies.overflow`). It then ends in a `DivergenceError` in every area. Since all raise it in
+the same round, they stay in step, and a method may catch it and try again.
 """
 
 from __future__ import annotations
@@ -18,9 +22,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 from tieline_core.couplings.junction import Junction
-from tieline_core.couplings.message_queue import MessageQueue, RoundMessage
+from tieline_core.couplings.message_queue import Body, MessageQueue, RoundMessage
+from tieline_core.errors import DivergenceError
 from tieline_protocol.bodies.fields import BodyError
 from tieline_protocol.bodies.kinds import TREE_KINDS
+from tieline_protocol.bodies.overflow import OVERFLOW_FIELD
 from tieline_protocol.bodies.tree import (
     BoundarySize,
     Gather,
@@ -52,6 +58,8 @@ class TreeRounds:
         """By system. Only a party with children has any."""
         self._announced: dict[str | None, BoundarySize] = {}
         """By system: the size of the boundary that this party has told its parent of."""
+        self._round_has_failed = False
+        """Whether the replies of the present round tell all parties of an overflow."""
 
     @property
     def is_alone(self) -> bool:
@@ -59,16 +67,31 @@ class TreeRounds:
         return self._parent is None and not self._children
 
     async def ask(self, request: Request[_Reply]) -> _Reply:
-        """Take part in one round with this request, and return the reply to it."""
+        """Take part in one round with this request, and return the reply to it.
+
+        Raises `DivergenceError`, as every other area then does, if a number between the parties has overflowed.
+        """
+        self._round_has_failed = False
+        reply: _Reply
         if self._children:
-            return await self._join([request])
-        reply = await self._ask_parent(request)
-        self._queue.end_round()
+            reply = await self._join([request])
+        else:
+            reply = await self._ask_parent(request)
+        self._end_round()
+        if self._round_has_failed:
+            raise DivergenceError("the iteration diverged: numbers that the areas exchange overflowed")
         return reply
 
     async def answer(self) -> None:
         """Take part in one round with no request of our own, whatever the children ask."""
+        self._round_has_failed = False
         await self._join([])
+        self._end_round()
+
+    def _end_round(self) -> None:
+        self._queue.end_round()
+        if self._round_has_failed:
+            self._queue.overflowed = False
 
     async def _join(self, requests: list[Request[Any]]) -> Any:
         """Run a round at a party with children, given its own request if it has one. Returns the first reply."""
@@ -79,24 +102,35 @@ class TreeRounds:
         merged = self._merge(requests)
         reply = await self._ask_parent(merged)
         replies = self._spread(merged, reply, len(requests))
-        for child, its_reply in zip(self._children, replies[-len(self._children) :], strict=True):
-            queue.send(child, merged.kind, its_reply.to_wire())
-        queue.end_round()
+        self._send_replies(merged.kind, replies[-len(self._children) :])
         return replies[0]
+
+    def _send_replies(self, kind: str, replies: Sequence[Reply]) -> None:
+        """Send each child its reply."""
+        bodies = [self._queue.made_finite(reply.to_wire()) for reply in replies]
+        # Only the root can fail a round, since only its replies reach all. Any other party tells it in the next round.
+        if self._parent is None:
+            self._round_has_failed = self._queue.overflowed
+        for child, body in zip(self._children, bodies, strict=True):
+            self._queue.send(child, kind, _marked(body) if self._round_has_failed else body)
 
     async def _ask_parent(self, request: Request[_Reply]) -> _Reply:
         """Return the reply to the request of this party's whole subtree."""
         if self._parent is None:
             return request.as_reply()
         body = TREE_KINDS[request.kind].merged_to_wire(request) if self._children else request.to_wire()
-        self._queue.send(self._parent, request.kind, body)
+        body = self._queue.made_finite(body)
+        self._queue.send(self._parent, request.kind, _marked(body) if self._queue.overflowed else body)
         if isinstance(request, PatternRequest):
             self._announced[request.system] = request.size
         size = self._announced.get(request.system, _NO_BOUNDARY)
         return await self._queue.receive(self._parent, request.kind, partial(self._read_reply, request, size))
 
     def _read_reply(self, request: Request[_Reply], size: BoundarySize, message: RoundMessage) -> _Reply:
-        return request.read_reply(message.body, size)
+        """Read the parent's reply to our request, and note whether it fails the round."""
+        reply = request.read_reply(message.body, size)
+        self._round_has_failed = OVERFLOW_FIELD in message.body
+        return reply
 
     def _read_request(self, earlier: list[Request[Any]], message: RoundMessage) -> Request[Any]:
         """Read a child's request, which must fit the `earlier` ones of this round and the child's own pattern."""
@@ -110,7 +144,10 @@ class TreeRounds:
             size = self._junctions[system].size_of(len(earlier))
         else:
             raise BodyError("it asks for something that does not exist")
-        return TREE_KINDS[message.kind].request.from_wire(message.body, size, first)
+        request = TREE_KINDS[message.kind].request.from_wire(message.body, size, first)
+        if OVERFLOW_FIELD in message.body:
+            self._queue.overflowed = True
+        return request
 
     def _merge(self, requests: list[Any]) -> Request[Any]:
         """Make one request of several, which are all of one kind."""
@@ -145,3 +182,8 @@ class TreeRounds:
                 return self._junctions[merged.system].spread_largest(reply)
         # The replies to `total`, `gather` and `pattern` are the same for all.
         return [reply] * count
+
+
+def _marked(body: Body) -> Body:
+    """Return the body with the mark that tells of an overflow."""
+    return body | {OVERFLOW_FIELD: 1}

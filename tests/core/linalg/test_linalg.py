@@ -18,7 +18,8 @@ def random_rows(random, size, count):
 def test_solution_and_variances_match_dense_algebra(seed, size):
     random = np.random.default_rng(seed)
     start, pairs = random_rows(random, size, 2 * size)
-    jacobian, weights = random.normal(size=(len(pairs), 2)), random.uniform(0, 2, 2 * size)
+    jacobian = random.normal(size=(len(pairs), 2))
+    weights = random.uniform(0, 2, 2 * size)
     dense = as_matrix(start, pairs, jacobian, size).toarray()
     inverse = np.linalg.inv(dense.T * weights @ dense + 0.1 * np.eye(2 * size))
     factor = Factor(Pattern(size, start, pairs, np.empty(0, dtype=int)))
@@ -41,4 +42,4 @@ def test_modular_rank_matches_singular_values(seed, size):
     factor = ModularFactor(Pattern(size, start, pairs, np.empty(0, dtype=int)))
     factor.assemble(values, np.zeros(size, dtype=int), random.integers(1, 2**30, size), np.zeros((size, 2), dtype=int))
     dense = as_matrix(start, pairs, np.column_stack([values, 0 * values]).astype(float), size).toarray()
-    assert factor.eliminate()[1][0] == size - np.linalg.matrix_rank(dense)
+    assert factor.eliminate().zero_pivots[0] == size - np.linalg.matrix_rank(dense)
