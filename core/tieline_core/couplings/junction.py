@@ -44,6 +44,9 @@ class _Contributor:
 
     pairs: Ints
     """The junction's place for each of its pairs."""
+    unknowns: Ints
+    """The same for each of its unknowns, which are two to a pair."""
+    size: BoundarySize
     blocks: Ints
     """The junction's place for each of its blocks."""
     is_transposed: Bools
@@ -75,8 +78,11 @@ class Junction:
         self._contributors: list[_Contributor] = []
         for pairs, blocks in zip(pairs_of_each, blocks_of_each, strict=True):
             places, is_transposed = self._pattern.locate(blocks[:, 0], blocks[:, 1])
-            self._contributors.append(_Contributor(pairs, places, is_transposed, np.zeros((len(blocks), 4))))
-        self._unknowns = (2 * np.concatenate(pairs_of_each)[:, None] + np.arange(2)).ravel()
+            unknowns = (2 * pairs[:, None] + np.arange(2)).ravel()
+            size = BoundarySize(len(pairs), len(blocks))
+            no_matrix = np.zeros((len(blocks), 4))
+            self._contributors.append(_Contributor(pairs, unknowns, size, places, is_transposed, no_matrix))
+        self._unknowns = np.concatenate([contributor.unknowns for contributor in self._contributors])
         """The junction's unknown for each number of the contributors' vectors, laid end to end."""
 
         self._factor = Factor(self._pattern)
@@ -86,8 +92,7 @@ class Junction:
 
     def size_of(self, contributor: int) -> BoundarySize:
         """Return the size of the boundary that the contributor with this number announced."""
-        chosen = self._contributors[contributor]
-        return BoundarySize(len(chosen.pairs), len(chosen.blocks))
+        return self._contributors[contributor].size
 
     def merged_pattern(self) -> PatternRequest:
         """Return the pattern of the joined equivalent."""
@@ -126,7 +131,8 @@ class Junction:
         is_root = not len(self._pattern.kept)
         if has_old_factor and is_root and len(solution) >= _FEWEST_PAIRS_TO_ROUND:
             solution = solution.astype(np.float32)
-        return [SolveReply(solution[contributor.pairs].ravel(), reply.totals) for contributor in self._contributors]
+        unknowns = solution.ravel()
+        return [SolveReply(unknowns[contributor.unknowns], reply.totals) for contributor in self._contributors]
 
     def spread_invert(self, reply: InvertReply) -> list[InvertReply]:
         """Extend the inverse to the eliminated pairs, and return its blocks at each contributor's pattern."""

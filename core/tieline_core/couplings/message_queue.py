@@ -7,9 +7,10 @@ runs over sockets and, with all parties in one process, without them.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Coroutine, Generator
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Coroutine, Generator
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from tieline_protocol.bodies.direct import DirectBody
 from tieline_protocol.bodies.fields import BodyError, WireMap
@@ -41,12 +42,10 @@ class RoundMessage:
     """Its bytes on the wire, once it has been there."""
 
 
-class _Slot(NamedTuple):
-    """Where an incoming message is held. All parties count rounds alike, so these three identify it."""
-
-    sender: str
-    scan: int
-    round: int
+_Moment: TypeAlias = tuple[int, int]
+"""A scan and a round. All parties count rounds alike, so a message is known by its sender and its moment."""
+_Held: TypeAlias = dict[_Moment, list[RoundMessage]]
+"""One sender's messages that have not been read."""
 
 
 class _Suspension:
@@ -75,7 +74,7 @@ class MessageQueue:
     """Senders and causes, for the driver to log."""
     overflowed: bool = False
     """Whether this party knows of a number that was not finite, and the tree has yet to tell all parties of it."""
-    _inbox: dict[_Slot, list[RoundMessage]] = field(default_factory=dict)
+    _inbox: defaultdict[str, _Held] = field(default_factory=lambda: defaultdict(dict))
 
     def begin_scan(self, scan: int) -> None:
         """Start counting the rounds of this scan. Messages that came early for it are kept, and all others go."""
@@ -83,14 +82,16 @@ class MessageQueue:
         self.round = 0
         self.rounds_by_stage = {}
         self.overflowed = False
-        self._inbox = {slot: held for slot, held in self._inbox.items() if slot.scan == scan}
+        for held in self._inbox.values():
+            for its_scan, its_round in list(held):
+                if its_scan != scan:
+                    del held[its_scan, its_round]
 
     def end_round(self) -> None:
         """Go on to the next round, and count the finished one towards the present stage."""
         self.round += 1
-        if self._inbox:
-            # Repeats of what has been read would otherwise stay for good.
-            self._inbox = {slot: held for slot, held in self._inbox.items() if not self._is_past(slot)}
+        if any(self._inbox.values()):
+            self._drop_past_messages()
         self.rounds_by_stage[self.stage] = self.rounds_by_stage.get(self.stage, 0) + 1
 
     def end_half_round(self) -> None:
@@ -113,13 +114,13 @@ class MessageQueue:
 
     def deliver(self, message: RoundMessage) -> bool:
         """Take a message in, unless it is stale or its sender floods us. Returns whether it was taken."""
-        slot = _Slot(message.sender, message.scan, message.round)
-        if self._is_past(slot):
+        moment = (message.scan, message.round)
+        if moment < (self.scan, self.round):
             return False
-        rounds_held = [other.sender for other in self._inbox].count(message.sender)
-        if rounds_held >= _MOST_HELD or len(self._inbox.get(slot, ())) >= _MOST_HELD:
+        held = self._inbox[message.sender]
+        if len(held) >= _MOST_HELD or len(held.get(moment, ())) >= _MOST_HELD:
             return False
-        self._inbox.setdefault(slot, []).append(message)
+        held.setdefault(moment, []).append(message)
         return True
 
     async def receive(self, sender: str, kind: str | None, read: Callable[[RoundMessage], _Returned]) -> _Returned:
@@ -128,9 +129,9 @@ class MessageQueue:
         A message is unsound if it is not of this kind (None allows any), or if `read` raises `BodyError`. It is then
         refused, and does not take the place of a sound one that comes later.
         """
-        slot = _Slot(sender, self.scan, self.round)
+        moment = (self.scan, self.round)
         while True:
-            for message in self._inbox.pop(slot, ()):
+            for message in self._inbox[sender].pop(moment, ()):
                 try:
                     if kind is not None and message.kind != kind:
                         raise BodyError(f"it is a '{message.kind}' in a round of '{kind}'")
@@ -147,12 +148,16 @@ class MessageQueue:
             self.awaited = sender
             await _Suspension()
 
-    async def receive_direct(self, sender: str, record: type[_Direct], length: int) -> _Direct:
+    def receive_direct(self, sender: str, record: type[_Direct], length: int) -> Awaitable[_Direct]:
         """Wait for the sender's body of this type, whose vector must have this length."""
-        return await self.receive(sender, record.kind, lambda message: record.from_wire(message.body, length))
+        return self.receive(sender, record.kind, lambda message: record.from_wire(message.body, length))
 
-    def _is_past(self, slot: _Slot) -> bool:
-        return (slot.scan, slot.round) < (self.scan, self.round)
+    def _drop_past_messages(self) -> None:
+        """Drop the repeats of what has been read, which would otherwise stay for good."""
+        for held in self._inbox.values():
+            for moment in list(held):
+                if moment < (self.scan, self.round):
+                    del held[moment]
 
 
 class Task(Generic[_Returned]):

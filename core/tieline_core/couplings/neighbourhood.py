@@ -32,24 +32,22 @@ class Neighbourhood:
         It counts as one round: to the owners and back.
         """
         queue = self._queue
+        width = values.shape[1]
         sums = values.copy()
         for owner, places in self._owners.items():
             queue.send_direct(owner, Share(values[places].ravel()))
         for borrower, places in self._borrowers.items():
-            sums[places] += await self._receive_like(borrower, sums[places])
+            share = await queue.receive_direct(borrower, Share, len(places) * width)
+            sums[places] += share.vector.reshape(-1, width)
         queue.end_half_round()
 
         for borrower, places in self._borrowers.items():
             queue.send_direct(borrower, Share(sums[places].ravel()))
         for owner, places in self._owners.items():
-            sums[places] = await self._receive_like(owner, sums[places])
+            share = await queue.receive_direct(owner, Share, len(places) * width)
+            sums[places] = share.vector.reshape(-1, width)
         queue.end_round()
         return sums
-
-    async def _receive_like(self, sender: str, like: Floats) -> Floats:
-        """Wait for the sender's values, and return them in the shape of `like`."""
-        share = await self._queue.receive_direct(sender, Share, like.size)
-        return share.vector.reshape(like.shape)
 
 
 def _places_by_partner(sharing: Sharing, places: Ints, chosen: Bools) -> dict[str, Ints]:
