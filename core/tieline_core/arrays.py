@@ -6,8 +6,9 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+# These names tell the reader what an array holds. The type checker sees no difference between them.
 Floats: TypeAlias = NDArray[Any]
 Complexes: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
@@ -25,37 +26,49 @@ class Columns:
 
     @classmethod
     def of(cls, **given: Any) -> Self:
-        """Build from some columns, as arrays or single values. With none, the table is empty."""
+        """Build a table from some columns, as arrays or single values. With no array, the table is empty."""
         size = max((len(column) for column in given.values() if np.ndim(column)), default=0)
         columns = {}
         for name, default in cls.defaults.items():
-            column = np.asarray(given.pop(name, default), dtype=None if isinstance(default, str) else type(default))
+            # A column of ids may hold text or integers, so it keeps the type that it comes with.
+            dtype = None if isinstance(default, str) else type(default)
+            column = np.asarray(given.pop(name, default), dtype=dtype)
             columns[name] = column if column.ndim else np.full(size, column)
         return cls(**columns, **given)
 
     @classmethod
     def of_rows(cls, rows: list[dict[str, Any]]) -> Self:
-        columns = {name: [row.get(name, default) for row in rows] for name, default in cls.defaults.items()}
-        return cls.of(**columns) if rows else cls.of()
+        """Build a table from a dict for each row. A column that a row lacks takes its default."""
+        if not rows:
+            return cls.of()
+        columns = {}
+        for name, default in cls.defaults.items():
+            columns[name] = [row.get(name, default) for row in rows]
+        return cls.of(**columns)
 
     def columns(self) -> dict[str, NDArray[Any]]:
+        """The table's own arrays, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
     def take(self, rows: Ints | Bools) -> Self:
+        """A table of some rows, chosen by their positions or by a mask."""
         return type(self)(**{name: column[rows] for name, column in self.columns().items()})
 
     def followed_by(self, other: Self) -> Self:
-        if not len(self) or not len(other):
-            return self if len(self) else other
+        """The rows of this table, then those of the other. An empty table has no say in the columns' types."""
+        if not len(self):
+            return other
+        if not len(other):
+            return self
         tail = other.columns()
         return type(self)(**{name: np.concatenate([head, tail[name]]) for name, head in self.columns().items()})
 
 
-def index_array(values: Any) -> Ints:
-    """Unsigned indices spare compiled loops the test for negative ones."""
+def index_array(values: ArrayLike) -> Ints:
+    """These indices as unsigned ones, which spare compiled loops the test for negative indices."""
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
@@ -71,6 +84,7 @@ def spans(starts: Ints, counts: Ints) -> Ints:
 
 
 def wrap_angle(radians: Floats) -> Floats:
+    """The same angles, brought between -π and π."""
     return radians - 2 * np.pi * np.round(radians / (2 * np.pi))
 
 
@@ -84,10 +98,11 @@ def positions(wanted: Ints, among: Ints) -> Ints:
 
 
 def sum_by(groups: Ints, values: Complexes, size: int) -> Complexes:
+    """The sum of the complex values in each of `size` groups, given the group of each value."""
     return np.bincount(groups, values.real, size) + 1j * np.bincount(groups, values.imag, size)
 
 
 def any_in_rows(flags: Bools, row_start: Ints) -> Bools:
     """For each group of a packed array, whether it holds a true flag."""
-    seen = np.concatenate([[0], np.cumsum(flags)])
-    return seen[row_start[1:]] > seen[row_start[:-1]]
+    flags_before = np.concatenate([[0], np.cumsum(flags)])
+    return flags_before[row_start[1:]] > flags_before[row_start[:-1]]

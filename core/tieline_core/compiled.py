@@ -27,12 +27,17 @@ def kernels_are_cached() -> bool:
 
 
 _LARGE_ARRAY = 12_000
-# Compiling costs ten times as much as loading.
-_interpreter_seconds_left = 0.7 if kernels_are_cached() else 7.0
+"""An argument with more elements belongs to a grid so large that interpreting even one scan would not pay."""
+_LOADING_SECONDS = 0.7
+"""How long kernels are interpreted where they are cached: about what it costs to load Numba and them."""
+_COMPILING_SECONDS = 7.0
+"""The same where they are not cached. Compiling costs ten times as much as loading."""
+
+_interpreter_seconds_left = _LOADING_SECONDS if kernels_are_cached() else _COMPILING_SECONDS
 
 
 def compile_from_now_on() -> None:
-    """For a process that will run many scans."""
+    """Stop interpreting kernels. This is for a process that will run many scans."""
     global _interpreter_seconds_left
     _interpreter_seconds_left = 0.0
 

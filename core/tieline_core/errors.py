@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 _MOST_FAULTS_SHOWN = 200
+"""A file that is wrong in every row must not bury the terminal. The error still holds all of its faults."""
 
 
 class TielineError(Exception):
     """The root of Tieline's errors."""
 
     exit_status = 1
+    """What the command exits with when this error ends it."""
 
 
 class InputError(TielineError):
@@ -25,13 +30,18 @@ class FileError(InputError):
     """Faults in one file. `faults` holds them all, as (place, cause)."""
 
     def __init__(self, path: object, faults: Sequence[tuple[str, str]]) -> None:
-        self.path, self.faults = str(path), list(faults)
-        lines = [f"{path}{', ' if place else ''}{place}: {cause}" for place, cause in faults[:_MOST_FAULTS_SHOWN]]
+        self.path = str(path)
+        self.faults = list(faults)
+        lines = []
+        for place, cause in faults[:_MOST_FAULTS_SHOWN]:
+            where = f"{path}, {place}" if place else str(path)
+            lines.append(f"{where}: {cause}")
         if len(faults) > _MOST_FAULTS_SHOWN:
             lines.append(f"{path}: and {len(faults) - _MOST_FAULTS_SHOWN} more faults")
         super().__init__("\n".join(lines))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Pickle would otherwise call the constructor with the message alone.
         return type(self), (self.path, self.faults)
 
 
@@ -43,11 +53,12 @@ class EstimationError(TielineError):
     """A scan has no estimate. `result` says what is known about it."""
 
     result: Any = None
+    """The failed `Result`, once there is one. That class lies in a higher layer."""
 
-    def __init__(self, message: str, buses: Any = (), branches: Any = (), meters: Any = ()) -> None:
+    def __init__(self, message: str, buses: ArrayLike = (), branches: ArrayLike = (), meters: ArrayLike = ()) -> None:
         super().__init__(message)
         self.culprits = {"buses": buses, "branches": branches, "meters": meters}
-        """Positions in the area's own tables."""
+        """What is to blame, as positions in the area's own tables."""
 
 
 class UnobservableError(EstimationError):
@@ -71,7 +82,7 @@ class ClusterError(TielineError):
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:
-    """Import an optional dependency, or say how to install it."""
+    """Import an optional dependency, or raise an `InputError` that says which extra `purpose` needs."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -82,7 +93,7 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
-    """Names for a message, cut short where there are many."""
+    """Join names for a message. Beyond the first `most`, they are only counted."""
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest

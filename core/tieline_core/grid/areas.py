@@ -1,4 +1,7 @@
-"""Dividing a grid into areas."""
+"""Dividing a grid into areas: by the names that the user gave, or by partitioning its graph.
+
+The vertices of that graph are *stations*: buses with all their phases, which always stay in one area.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +17,29 @@ from tieline_core.grid.labels import natural_order
 from tieline_core.grid.tables import DC, Grid
 
 MOST_AREAS = 256
+"""Each area is a process, so a larger number is taken for a mistake."""
 _SWITCH_WEIGHT = 50
-"""A substation's switches make poor tie lines."""
+"""A substation's switches make poor tie lines, so cutting one costs as much as cutting this many lines."""
+_LEAST_STATIONS_PER_AREA = 4
+"""On a graph with fewer, METIS leaves areas empty."""
+_IMBALANCE_PER_MILLE = 30
+"""By how much METIS may let an area's work exceed the mean."""
+_LARGE_GRAPH = 20_000
+_TRIES = 8
+_TRIES_ON_LARGE_GRAPH = 2
+"""METIS keeps the best of several partitions. From that many stations on, it makes fewer, since each takes long."""
+_WORK_OF_STATION = 6
+_MOST_NEIGHBOURS_COUNTED = 20
+"""A bus's meters, and so its work, grow with its branches. Its work counts as a fixed part, and one for each
+neighbour up to this many."""
 
 
 def named_areas(grid: Grid, names: Labels) -> Division:
-    """From each bus's area name. A bare number n becomes area-n."""
-    if (names == "").any():
-        raise InputError(f"{grid.name} gives no area for bus {listing(grid.bus_names(np.flatnonzero(names == '')))}")
-    given, of_bus = np.unique(names, return_inverse=True)
+    """Divide the grid by the area name given for each bus. A bare number n becomes area-n."""
+    unnamed = np.flatnonzero(names == "")
+    if len(unnamed):
+        raise InputError(f"{grid.name} gives no area for bus {listing(grid.bus_names(unnamed))}")
+    given, given_of_bus = np.unique(names, return_inverse=True)
     spelt = [f"area-{name}" if name.isdigit() else name for name in given.tolist()]
     folded = [name.casefold() for name in spelt]
     if COORDINATOR in folded:
@@ -33,71 +50,108 @@ def named_areas(grid: Grid, names: Labels) -> Division:
     if len(spelt) > MOST_AREAS:
         raise InputError(f"{len(spelt)} areas are named; one run takes at most {MOST_AREAS}")
     ordered = sorted(spelt, key=natural_order)
-    return Division(tuple(ordered), np.array([ordered.index(name) for name in spelt])[of_bus])
+    area_of_given = np.array([ordered.index(name) for name in spelt])
+    return Division(tuple(ordered), area_of_given[given_of_bus])
 
 
 def automatic_areas(grid: Grid, count: int) -> Division:
-    """Connected areas of like size with few tie lines. AC and DC grids stay whole where their number fits."""
+    """Divide the grid into `count` connected areas of like size, with few tie lines.
+
+    Where a grid with DC has exactly that many AC islands and DC grids, each becomes one area.
+    """
     names = tuple(f"area-{number + 1}" for number in range(min(count, MOST_AREAS)))
     if count == 1:
         return Division(names, np.zeros(len(grid.buses), dtype=np.int64))
     station = stations(grid)
     size = int(station.max()) + 1
-    if not 1 <= count <= min(size, MOST_AREAS):
-        raise InputError(f"{grid.name} can be divided into 1 to {min(size, MOST_AREAS)} areas, not {count}")
-    joining = topology.joining_branches(grid)
-    near, far = station[grid.branches.from_bus[joining]], station[grid.branches.to_bus[joining]]
-    grids = topology.components(size, near, far)
-    if grid.has_dc and grids.max() + 1 == count:
-        return Division(names, grids[station])
+    most = min(size, MOST_AREAS)
+    if not 1 <= count <= most:
+        raise InputError(f"{grid.name} can be divided into 1 to {most} areas, not {count}")
 
-    weights = np.where(topology.short_branches(grid, topology.typical_impedance(grid)), _SWITCH_WEIGHT, 1)[joining]
-    near = np.concatenate([near, station[grid.converters.bus], station[grid.links.rectifier_bus]])
-    far = np.concatenate([far, station[grid.converters.dc_bus], station[grid.links.inverter_bus]])
-    # METIS keeps areas connected only in a connected graph, so separate islands are chained.
-    heads = np.unique(topology.components(size, near, far), return_index=True)[1]
-    near, far = np.concatenate([near, heads[:-1]]), np.concatenate([far, heads[1:]])
-    weights = np.concatenate([weights, np.ones(len(near) - len(weights), dtype=int)])
-    graph = sparse.csr_array((weights[near != far], (near[near != far], far[near != far])), shape=(size, size))
-    area = _partition((graph + graph.T).tocsr(), count)
-    first_seen = np.argsort(np.argsort(np.unique(area, return_index=True)[1]))
-    return Division(names, first_seen[area][station])
+    if grid.has_dc:
+        island = topology.components(size, *_branch_edges(grid, station))
+        if island.max() + 1 == count:
+            return Division(names, island[station])
+    area = _partition(_station_graph(grid, station, size), count)
+    return Division(names, _numbered_by_first_row(area)[station])
 
 
 def stations(grid: Grid) -> Ints:
-    """A number for each bus that its phases share."""
-    numbered = np.unique(grid.buses.id, return_inverse=True)[1] * 2 + (grid.buses.phase == DC)
-    _, first, station = np.unique(numbered, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[station]
+    """By bus: the number of its station, which its phases share. An AC and a DC bus of one id are two stations."""
+    _, id_number = np.unique(grid.buses.id, return_inverse=True)
+    return _numbered_by_first_row(np.where(grid.buses.phase == DC, 2 * id_number + 1, 2 * id_number))
+
+
+def _numbered_by_first_row(groups: Ints) -> Ints:
+    """The same groups, numbered from 0 in the order in which they first appear."""
+    _, first_row, group = np.unique(groups, return_index=True, return_inverse=True)
+    rank = np.argsort(np.argsort(first_row))
+    return rank[group]
+
+
+def _branch_edges(grid: Grid, station: Ints) -> tuple[Ints, Ints]:
+    """The stations at the two ends of each closed branch."""
+    joining = topology.joining_branches(grid)
+    return station[grid.branches.from_bus[joining]], station[grid.branches.to_bus[joining]]
+
+
+def _station_graph(grid: Grid, station: Ints, size: int) -> sparse.csr_array:
+    """A symmetric, connected graph of the stations, in which an edge's weight is the cost of cutting it."""
+    near, far = _branch_edges(grid, station)
+    near = np.concatenate([near, station[grid.converters.bus], station[grid.links.rectifier_bus]])
+    far = np.concatenate([far, station[grid.converters.dc_bus], station[grid.links.inverter_bus]])
+    # METIS keeps areas connected only in a connected graph, so separate islands are chained.
+    _, heads = np.unique(topology.components(size, near, far), return_index=True)
+    near = np.concatenate([near, heads[:-1]])
+    far = np.concatenate([far, heads[1:]])
+
+    is_switch = topology.short_branches(grid, topology.typical_impedance(grid))[topology.joining_branches(grid)]
+    weights = np.ones(len(near), dtype=int)
+    weights[np.flatnonzero(is_switch)] = _SWITCH_WEIGHT  # the branches are the first edges
+    between = near != far
+    graph = sparse.csr_array((weights[between], (near[between], far[between])), shape=(size, size))
+    return (graph + graph.T).tocsr()
 
 
 def _partition(graph: sparse.csr_array, count: int) -> Ints:
-    import pymetis
-
+    """The area of each vertex. As long as there are too few areas, the largest is halved."""
     size = graph.shape[0]
     area = np.zeros(size, dtype=np.int64)
-    if size >= 4 * count:  # METIS leaves areas empty on tiny graphs
-        options = pymetis.Options(contig=1, seed=1, ncuts=8 if size < 20_000 else 2, ufactor=30)
-        # A bus's meters, and so its work, grow with its branches.
-        work = 6 + np.minimum(np.diff(graph.indptr), 20)
-        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-        found = pymetis.part_graph(
-            count, adjacency, vweights=work, eweights=graph.data, recursive=False, options=options
-        )
-        area = np.unique(np.asarray(found[1]), return_inverse=True)[1]
+    if size >= _LEAST_STATIONS_PER_AREA * count:
+        area = _metis_partition(graph, count)
     while area.max() + 1 < count:
-        members = np.flatnonzero(area == np.bincount(area).argmax())
-        area[members[_connected_half(graph[members][:, members])]] = area.max() + 1
+        largest = np.flatnonzero(area == np.bincount(area).argmax())
+        half = _connected_half(graph[largest][:, largest])
+        area[largest[half]] = area.max() + 1
     return area
 
 
+def _metis_partition(graph: sparse.csr_array, count: int) -> Ints:
+    """At most `count` connected areas, numbered without gaps."""
+    import pymetis
+
+    tries = _TRIES if graph.shape[0] < _LARGE_GRAPH else _TRIES_ON_LARGE_GRAPH
+    _, area = pymetis.part_graph(
+        count,
+        pymetis.CSRAdjacency(graph.indptr, graph.indices),
+        vweights=_WORK_OF_STATION + np.minimum(np.diff(graph.indptr), _MOST_NEIGHBOURS_COUNTED),
+        eweights=graph.data,
+        recursive=False,
+        options=pymetis.Options(contig=1, seed=1, ncuts=tries, ufactor=_IMBALANCE_PER_MILLE),
+    )
+    _, without_gaps = np.unique(np.asarray(area), return_inverse=True)
+    return without_gaps
+
+
 def _connected_half(graph: sparse.csr_array) -> Ints:
-    """The subtree of a spanning tree that is nearest to half the graph."""
+    """The vertices of that subtree of a spanning tree which is nearest to half the graph."""
     from scipy.sparse.csgraph import depth_first_order
 
     order, parent = depth_first_order(graph, 0, directed=False)
-    below = np.ones(graph.shape[0], dtype=int)
-    for member in order[:0:-1]:
-        below[parent[member]] += below[member]
-    at = 1 + int(np.abs(2 * below[order[1:]] - len(order)).argmin())
-    return order[at : at + below[order[at]]]
+    below_root = order[1:]
+    subtree_size = np.ones(graph.shape[0], dtype=int)
+    for vertex in below_root[::-1]:
+        subtree_size[parent[vertex]] += subtree_size[vertex]
+    best = int(np.abs(2 * subtree_size[below_root] - len(order)).argmin())
+    # In depth-first order, a subtree is its top vertex and those that follow it.
+    return below_root[best : best + subtree_size[below_root[best]]]

@@ -3,75 +3,130 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from tieline_core.arrays import Bools, Ints, Labels
 from tieline_core.errors import FileError
-from tieline_core.grid.tables import BUS_COLUMNS, DC, Grid
+from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, Converters, Grid, Links
 
 Place = Callable[[str, int], str]
 """From a table's name and a row to words for where that stands in the file."""
 
 _LARGEST_NUMBER = 1e15
+"""No value of a real grid comes near this, and products of such numbers still do not overflow."""
 _NOUNS = {
-    "buses": "bus", "branches": "branch", "loads": "load", "generators": "generator", "admittances": "admittance",
-    "converters": "converter", "links": "link",
-}  # fmt: skip
+    "buses": "bus",
+    "branches": "branch",
+    "loads": "load",
+    "generators": "generator",
+    "admittances": "admittance",
+    "converters": "converter",
+    "links": "link",
+}
+
+
+class _Check(NamedTuple):
+    """One rule, applied to every row of one table."""
+
+    table: str
+    wrong: Bools
+    """By row: whether it breaks the rule."""
+    cause: str
+    """What the message says after the element's name."""
 
 
 def checked(grid: Grid, path: object, place: Place | None = None, needs_source: bool = True) -> Grid:
+    """Return the grid if it is sound, and otherwise raise a `FileError` for `path` with all of its faults.
+
+    `place` says where a row stands in the file. `needs_source` is false for one area's part, which may have none.
+    """
+    if not len(grid.buses):
+        raise FileError(path, [("", "the grid has no buses")])
     faults = []
     if not 0 < grid.base_mva < _LARGEST_NUMBER:
         faults.append(("", f"the base power is {grid.base_mva}; it must be above 0"))
-    if not len(grid.buses):
-        raise FileError(path, [("", "the grid has no buses")])
-    for table, wrong, cause in _faults(grid):
-        ids = getattr(getattr(grid, table), "id", None)
-        for row in np.flatnonzero(wrong).tolist():
-            name = f"{_NOUNS[table]} {row + 1 if ids is None else ids[row]}"
-            faults.append((place(table, row), f"{name} {cause}") if place else ("", f"{name} {cause}"))
-    holding = grid.generators.in_service & ~np.isnan(grid.generators.vm_pu)
-    if needs_source and not (grid.buses.reference & grid.buses.in_service).any() and not holding.any():
+    for check in _checks(grid):
+        for row in np.flatnonzero(check.wrong).tolist():
+            where = place(check.table, row) if place else ""
+            faults.append((where, f"{_element_name(grid, check.table, row)} {check.cause}"))
+    if needs_source and not _has_source(grid):
         faults.append(("", "the grid has no source: mark a bus as the reference"))
     if faults:
         raise FileError(path, faults)
     return grid
 
 
-def _repeated(ids: Labels, phases: Ints) -> Bools:
-    numbered = np.unique(ids, return_inverse=True)[1] * (DC + 1) + phases
+def _element_name(grid: Grid, table: str, row: int) -> str:
+    """An element is named by its id, or in a table without ids by its number."""
+    ids = getattr(getattr(grid, table), "id", None)
+    return f"{_NOUNS[table]} {row + 1 if ids is None else ids[row]}"
+
+
+def _has_source(grid: Grid) -> bool:
+    return bool((grid.buses.reference & grid.buses.in_service).any() or grid.generators.holds_voltage.any())
+
+
+def _repeated(ids: Labels, phases: Ints | int = 0) -> Bools:
+    """By row: whether an earlier row has the same id and phase."""
+    _, id_number = np.unique(ids, return_inverse=True)
+    _, first_rows = np.unique(id_number * len(PHASES) + phases, return_index=True)
     repeated = np.ones(len(ids), dtype=bool)
-    repeated[np.unique(numbered, return_index=True)[1]] = False
+    repeated[first_rows] = False
     return repeated
 
 
-def _faults(grid: Grid) -> Iterator[tuple[str, Bools, str]]:
+def _checks(grid: Grid) -> Iterator[_Check]:
+    yield from _number_checks(grid)
+    yield from _network_checks(grid)
+    yield _Check("converters", _repeated(grid.converters.id), "is listed twice")
+    yield _Check("links", _repeated(grid.links.id), "is listed twice")
+    yield from _converter_checks(grid.converters)
+    yield from _link_checks(grid.links)
+
+
+def _number_checks(grid: Grid) -> Iterator[_Check]:
     for table in ("buses", *BUS_COLUMNS):
         for name, column in getattr(grid, table).columns().items():
-            if column.dtype.kind in "fc":
-                optional = np.isnan(column) & (table == "generators" and name == "vm_pu")
-                yield (table, ~(np.abs(column) < _LARGEST_NUMBER) & ~optional, f"has no usable number for {name}")
-    buses, branches, converters, links = grid.buses, grid.branches, grid.converters, grid.links
-    is_dc = buses.phase == DC
-    yield "buses", _repeated(buses.id, buses.phase), "is listed twice"
-    yield "buses", buses.base_kv < 0, "has a negative base voltage"
-    yield "branches", _repeated(branches.id, grid.branch_phase), "is listed twice"
-    yield "branches", branches.from_bus == branches.to_bus, "starts and ends at the same bus"
-    yield "branches", branches.ratio <= 0, "has a ratio that is not above 0"
-    yield "branches", is_dc[branches.from_bus] != is_dc[branches.to_bus], "joins an AC bus to a DC bus"
-    yield ("generators", grid.generators.in_service & (grid.generators.vm_pu <= 0), "holds a voltage of 0 or less")
+            if column.dtype.kind not in "fc":
+                continue
+            usable = np.abs(column) < _LARGEST_NUMBER
+            if table == "generators" and name == "vm_pu":
+                usable |= np.isnan(column)  # it holds no voltage
+            yield _Check(table, ~usable, f"has no usable number for {name}")
 
-    for table in ("converters", "links"):
-        ids = getattr(grid, table).id
-        yield table, _repeated(ids, np.zeros(len(ids), dtype=int)), "is listed twice"
-    yield "converters", converters.ratio <= 0, "has a ratio that is not above 0"
-    yield "converters", (converters.dc_control == "droop") & (converters.droop_pu_per_mw <= 0), "has no droop"
-    on, by_angle, order = links.in_service, links.inverter_control == "angle", links.inverter_order
-    yield "links", links.rectifier_bus == links.inverter_bus, "starts and ends at the same bus"
-    yield "links", on & (links.rectifier_order_pu <= 0), "carries no current: its order must be above 0"
-    yield ("links", on & by_angle & ((order <= 0) | (order >= 90)), "needs an extinction angle between 0° and 90°")
-    yield "links", on & ~by_angle & (order <= 0), "needs a DC voltage above 0"
-    yield "links", np.minimum(links.rectifier_tap, links.inverter_tap) <= 0, "has a tap that is not above 0"
-    smallest = np.minimum(links.r_pu, np.minimum(links.rectifier_x_pu, links.inverter_x_pu))
-    yield "links", smallest < 0, "has a negative resistance or reactance"
+
+def _network_checks(grid: Grid) -> Iterator[_Check]:
+    buses = grid.buses
+    branches = grid.branches
+    generators = grid.generators
+    is_dc = buses.phase == DC
+    yield _Check("buses", _repeated(buses.id, buses.phase), "is listed twice")
+    yield _Check("buses", buses.base_kv < 0, "has a negative base voltage")
+    yield _Check("branches", _repeated(branches.id, grid.branch_phase), "is listed twice")
+    yield _Check("branches", branches.from_bus == branches.to_bus, "starts and ends at the same bus")
+    yield _Check("branches", branches.ratio <= 0, "has a ratio that is not above 0")
+    yield _Check("branches", is_dc[branches.from_bus] != is_dc[branches.to_bus], "joins an AC bus to a DC bus")
+    yield _Check("generators", generators.in_service & (generators.vm_pu <= 0), "holds a voltage of 0 or less")
+
+
+def _converter_checks(converters: Converters) -> Iterator[_Check]:
+    yield _Check("converters", converters.ratio <= 0, "has a ratio that is not above 0")
+    yield _Check("converters", (converters.dc_control == "droop") & (converters.droop_pu_per_mw <= 0), "has no droop")
+
+
+def _link_checks(links: Links) -> Iterator[_Check]:
+    on = links.in_service
+    by_angle = links.inverter_control == "angle"
+    order = links.inverter_order
+    smallest_tap = np.minimum(links.rectifier_tap, links.inverter_tap)
+    smallest_impedance = np.minimum(links.r_pu, np.minimum(links.rectifier_x_pu, links.inverter_x_pu))
+    yield _Check("links", links.rectifier_bus == links.inverter_bus, "starts and ends at the same bus")
+    yield _Check("links", on & (links.rectifier_order_pu <= 0), "carries no current: its order must be above 0")
+    yield _Check(
+        "links", on & by_angle & ((order <= 0) | (order >= 90)), "needs an extinction angle between 0° and 90°"
+    )
+    yield _Check("links", on & ~by_angle & (order <= 0), "needs a DC voltage above 0")
+    yield _Check("links", smallest_tap <= 0, "has a tap that is not above 0")
+    yield _Check("links", smallest_impedance < 0, "has a negative resistance or reactance")

@@ -15,19 +15,27 @@ from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, Labels,
 from tieline_core.grid.labels import Lookup
 
 PHASES = ("", "a", "b", "c", "dc")
-BALANCED, DC = 0, 4
+"""The names of the phases. A node's `phase` is a position here."""
+BALANCED = 0
+"""The phase of a node that stands for all three phases of a balanced bus."""
+DC = 4
 PHASE_ANGLES = np.radians([0.0, 0.0, -120.0, 120.0, 0.0])
+"""By phase: its nominal angle."""
 
 
 @dataclass(frozen=True, eq=False)
 class Buses(Columns):
+    """The nodes of the grid. The phases of one bus have a row each, and share its id."""
+
     id: Labels
     phase: Ints
     base_kv: Floats
     """Line to line; pole to pole for DC. 0 where unknown."""
     area: Labels
+    """The name of its area, or empty."""
     in_service: Bools
     reference: Bools
+    """Whether it is a source that gives its island's angles their origin."""
     vm_pu: Floats
     va_degree: Floats
     """Stored voltages start the power flow. The estimator gets only a reference bus's angle."""
@@ -35,9 +43,16 @@ class Buses(Columns):
     """The admittance to ground."""
 
     defaults: ClassVar[dict[str, Any]] = {
-        "id": "", "phase": BALANCED, "base_kv": 0.0, "area": "", "in_service": True, "reference": False,
-        "vm_pu": 1.0, "va_degree": 0.0, "shunt": 0j,
-    }  # fmt: skip
+        "id": "",
+        "phase": BALANCED,
+        "base_kv": 0.0,
+        "area": "",
+        "in_service": True,
+        "reference": False,
+        "vm_pu": 1.0,
+        "va_degree": 0.0,
+        "shunt": 0j,
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +72,18 @@ class Branches(Columns):
     to_closed: Bools
 
     defaults: ClassVar[dict[str, Any]] = {
-        "id": "", "from_bus": 0, "to_bus": 0, "impedance": 0j, "from_shunt": 0j, "to_shunt": 0j, "ratio": 1.0,
-        "shift_degree": 0.0, "in_service": True, "from_closed": True, "to_closed": True,
-    }  # fmt: skip
+        "id": "",
+        "from_bus": 0,
+        "to_bus": 0,
+        "impedance": 0j,
+        "from_shunt": 0j,
+        "to_shunt": 0j,
+        "ratio": 1.0,
+        "shift_degree": 0.0,
+        "in_service": True,
+        "from_closed": True,
+        "to_closed": True,
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +104,8 @@ class Admittances(Columns):
 
 @dataclass(frozen=True, eq=False)
 class Loads(Columns):
+    """Nominal powers drawn from buses. They serve the power flow and pseudo-measurements, and are no readings."""
+
     bus: Ints
     p_mw: Floats
     q_mvar: Floats
@@ -90,10 +116,17 @@ class Loads(Columns):
 
 @dataclass(frozen=True, eq=False)
 class Generators(Loads):
+    """Nominal powers fed into buses."""
+
     vm_pu: Floats
     """The voltage that it holds, or NaN where `q_mvar` is fixed."""
 
     defaults: ClassVar[dict[str, Any]] = Loads.defaults | {"vm_pu": np.nan}
+
+    @property
+    def holds_voltage(self) -> Bools:
+        """Which generators are in service and hold the voltage of their bus."""
+        return self.in_service & ~np.isnan(self.vm_pu)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +138,11 @@ class Converters(Columns):
     dc_bus: Ints
     in_service: Bools
     transformer: Complexes
+    """The transformer's series impedance."""
     ratio: Floats
     filter_b_pu: Floats
     reactor: Complexes
+    """The phase reactor's series impedance."""
     loss_constant_pu: Floats
     loss_linear_pu: Floats
     loss_rectifier_pu: Floats
@@ -127,11 +162,27 @@ class Converters(Columns):
     droop_pu_per_mw: Floats
 
     defaults: ClassVar[dict[str, Any]] = {
-        "id": "", "bus": 0, "dc_bus": 0, "in_service": True, "transformer": 0j, "ratio": 1.0, "filter_b_pu": 0.0,
-        "reactor": 0j, "loss_constant_pu": 0.0, "loss_linear_pu": 0.0, "loss_rectifier_pu": 0.0,
-        "loss_inverter_pu": 0.0, "dc_control": "power", "ac_control": "reactive", "p_mw": 0.0, "q_mvar": 0.0,
-        "vm_pu": 1.0, "vm_dc_pu": 1.0, "p_dc_mw": 0.0, "droop_pu_per_mw": 0.0,
-    }  # fmt: skip
+        "id": "",
+        "bus": 0,
+        "dc_bus": 0,
+        "in_service": True,
+        "transformer": 0j,
+        "ratio": 1.0,
+        "filter_b_pu": 0.0,
+        "reactor": 0j,
+        "loss_constant_pu": 0.0,
+        "loss_linear_pu": 0.0,
+        "loss_rectifier_pu": 0.0,
+        "loss_inverter_pu": 0.0,
+        "dc_control": "power",
+        "ac_control": "reactive",
+        "p_mw": 0.0,
+        "q_mvar": 0.0,
+        "vm_pu": 1.0,
+        "vm_dc_pu": 1.0,
+        "p_dc_mw": 0.0,
+        "droop_pu_per_mw": 0.0,
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +194,12 @@ class Links(Columns):
     inverter_bus: Ints
     in_service: Bools
     base_kv: Floats
+    """The DC base voltage, or 0 where it is unknown."""
     r_pu: Floats
+    """The resistance of the DC line."""
     rectifier_x_pu: Floats
     inverter_x_pu: Floats
+    """The commutation reactances of the two stations."""
     rectifier_control: Labels
     """current or power."""
     rectifier_order_pu: Floats
@@ -157,10 +211,21 @@ class Links(Columns):
     inverter_tap: Floats
 
     defaults: ClassVar[dict[str, Any]] = {
-        "id": "", "rectifier_bus": 0, "inverter_bus": 0, "in_service": True, "base_kv": 0.0, "r_pu": 0.0,
-        "rectifier_x_pu": 0.0, "inverter_x_pu": 0.0, "rectifier_control": "current", "rectifier_order_pu": 0.0,
-        "inverter_control": "angle", "inverter_order": 0.0, "rectifier_tap": 1.0, "inverter_tap": 1.0,
-    }  # fmt: skip
+        "id": "",
+        "rectifier_bus": 0,
+        "inverter_bus": 0,
+        "in_service": True,
+        "base_kv": 0.0,
+        "r_pu": 0.0,
+        "rectifier_x_pu": 0.0,
+        "inverter_x_pu": 0.0,
+        "rectifier_control": "current",
+        "rectifier_order_pu": 0.0,
+        "inverter_control": "angle",
+        "inverter_order": 0.0,
+        "rectifier_tap": 1.0,
+        "inverter_tap": 1.0,
+    }
 
 
 BUS_COLUMNS = {
@@ -176,8 +241,16 @@ BUS_COLUMNS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
+    """A power grid: AC and DC, balanced or by phase. `tieline.read_grid` makes one.
+
+    Each table holds one NumPy array for each column, so `grid.buses.id` has the ids of all buses. Tables refer to a bus
+    by its position in `buses`, not by its id. A grid is never changed: `dataclasses.replace` gives an edited copy.
+    """
+
     name: str
+    """What messages and results call the grid."""
     base_mva: float
+    """The base power of all values in per unit."""
     buses: Buses
     branches: Branches = field(default_factory=Branches.of)
     loads: Loads = field(default_factory=Loads.of)
@@ -186,38 +259,42 @@ class Grid:
     converters: Converters = field(default_factory=Converters.of)
     links: Links = field(default_factory=Links.of)
     credit: str = ""
+    """Where the data come from."""
     readings: Any = None
-    """The measurements that the grid's file holds, if any."""
+    """The `Measurements` that the grid's file holds, or None. That class lies in a higher layer."""
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.branches)} branches>"
 
     @cached_property
     def has_phases(self) -> bool:
-        return bool(((self.buses.phase != BALANCED) & (self.buses.phase != DC)).any())
+        """Whether any bus is modelled by phase."""
+        return bool(self._is_single_phase.any())
 
     @cached_property
     def has_dc(self) -> bool:
+        """Whether the grid has a DC bus or an LCC link."""
         return bool((self.buses.phase == DC).any() or len(self.links))
 
     @cached_property
     def branch_phase(self) -> Ints:
+        """By branch: the phase of its from bus."""
         return self.buses.phase[self.branches.from_bus]
 
     @cached_property
     def mva_per_unit(self) -> Floats:
-        """By bus. A phase has a third of the base power, so that per unit impedances are the usual ones."""
-        phase = self.buses.phase
-        return np.where((phase == BALANCED) | (phase == DC), self.base_mva, self.base_mva / 3)
+        """By bus: the base power. A phase has a third, so that per unit impedances are the usual ones."""
+        return np.where(self._is_single_phase, self.base_mva / 3, self.base_mva)
 
     @cached_property
     def kv_per_unit(self) -> Floats:
-        """By bus; NaN without a base voltage. A phase's voltage is to ground."""
-        phase, base_kv = self.buses.phase, np.where(self.buses.base_kv > 0, self.buses.base_kv, np.nan)
-        return np.where((phase == BALANCED) | (phase == DC), base_kv, base_kv / np.sqrt(3))
+        """By bus: the base voltage, or NaN where it is unknown. A phase's voltage is to ground."""
+        base_kv = np.where(self.buses.base_kv > 0, self.buses.base_kv, np.nan)
+        return np.where(self._is_single_phase, base_kv / np.sqrt(3), base_kv)
 
     @cached_property
     def ka_per_unit(self) -> Floats:
+        """By bus: the base current, or NaN where the base voltage is unknown."""
         return self.mva_per_unit / self.kv_per_unit / np.where(self.buses.phase == BALANCED, np.sqrt(3), 1.0)
 
     @cached_property
@@ -230,14 +307,22 @@ class Grid:
             "links": Lookup(self.links.id, np.zeros(len(self.links), dtype=int)),
         }
 
+    @property
+    def _is_single_phase(self) -> Bools:
+        return (self.buses.phase != BALANCED) & (self.buses.phase != DC)
+
     def bus_names(self, buses: Ints) -> list[str]:
-        """For messages: 7, 7.a or DC 7."""
+        """Name the buses at these positions for a message, as 7, 7.a or DC 7."""
         named = zip(self.buses.id[buses].tolist(), self.buses.phase[buses].tolist(), strict=True)
         return [f"DC {bus}" if phase == DC else f"{bus}.{PHASES[phase]}".rstrip(".") for bus, phase in named]
 
     def decoupled(self) -> Grid:
-        """Without mutual impedances. A shunt between phases becomes one to ground that draws the same at balance."""
-        shunts, angles = self.admittances.take(self.admittances.branch < 0), PHASE_ANGLES[self.buses.phase]
+        """The same grid without mutual impedances.
+
+        A shunt between phases becomes one to ground that draws the same when the voltages are balanced.
+        """
+        shunts = self.admittances.take(self.admittances.branch < 0)
+        angles = PHASE_ANGLES[self.buses.phase]
         drawn = shunts.value * np.exp(1j * (angles[shunts.other] - angles[shunts.bus]))
         buses = replace(self.buses, shunt=self.buses.shunt + sum_by(shunts.bus, drawn, len(self.buses)))
         return replace(self, buses=buses, admittances=Admittances.of())
@@ -246,5 +331,6 @@ class Grid:
         """Generation minus load at each bus, in per unit."""
         power = np.zeros(len(self.buses), dtype=complex)
         for table, sign in ((self.generators, 1), (self.loads, -1)):
-            np.add.at(power, table.bus, sign * table.in_service * (table.p_mw + 1j * table.q_mvar))
+            nominal = np.where(table.in_service, table.p_mw + 1j * table.q_mvar, 0)
+            np.add.at(power, table.bus, sign * nominal)
         return power / self.mva_per_unit

@@ -13,74 +13,101 @@ from tieline_core.grid.tables import DC, Grid
 
 _SHORT = 1e-4
 """A branch this far below the typical impedance would drown its neighbours in rounding error."""
+_SWITCH_IMPEDANCE = 1e-6
+"""Impedances up to this, in per unit, are those of switches, and say nothing of what is typical."""
+_DEFAULT_IMPEDANCE = 0.125
+"""The typical impedance of a grid that has only switches: the power of two nearest to 0.1 pu."""
 
 
 def components(size: int, first: Ints, second: Ints) -> Ints:
-    """Connected components, numbered in the order of their first members."""
+    """The connected component of each of `size` vertices, given the two ends of each edge.
+
+    Components are numbered in the order of their first members.
+    """
     return _components(size, first.astype(np.int64), second.astype(np.int64))
 
 
 def closed_ends(grid: Grid) -> tuple[Bools, Bools]:
-    branches, in_service = grid.branches, grid.buses.in_service
-    from_closed, to_closed = branches.from_closed, branches.to_closed
-    usable = branches.in_service & (in_service[branches.from_bus] | ~from_closed)
-    usable &= in_service[branches.to_bus] | ~to_closed
-    return usable & from_closed, usable & to_closed
+    """By branch: whether its from end is closed, and whether its to end is.
+
+    A branch that is out of service, or closed onto a bus that is, counts as open at both ends.
+    """
+    branches = grid.branches
+    bus_in_service = grid.buses.in_service
+    from_usable = bus_in_service[branches.from_bus] | ~branches.from_closed
+    to_usable = bus_in_service[branches.to_bus] | ~branches.to_closed
+    usable = branches.in_service & from_usable & to_usable
+    return usable & branches.from_closed, usable & branches.to_closed
 
 
 def joining_branches(grid: Grid) -> Bools:
+    """By branch: whether it is closed at both ends."""
     from_closed, to_closed = closed_ends(grid)
     return from_closed & to_closed
 
 
 def couplings(grid: Grid, alive: Bools) -> tuple[Ints, Ints]:
     """Live buses, and the buses whose voltages drive a current there through an element's admittances."""
+    from_closed, to_closed = closed_ends(grid)
     entries = grid.admittances
-    connected = np.append(np.logical_or(*closed_ends(grid)), True)[entries.branch]
-    entries = entries.take(connected & alive[entries.bus] & alive[entries.other])
-    return entries.bus, entries.other
+    # A shunt between phases has the branch -1, and so picks the appended True.
+    connected = np.append(from_closed | to_closed, True)[entries.branch]
+    live = connected & alive[entries.bus] & alive[entries.other]
+    return entries.bus[live], entries.other[live]
 
 
 def islands(grid: Grid) -> Ints:
-    """Synchronous AC islands and DC grids. Each phase counts as one of its own."""
+    """By bus: the number of its synchronous AC island or DC grid. Each phase counts as an island of its own."""
     joining = joining_branches(grid)
     return components(len(grid.buses), grid.branches.from_bus[joining], grid.branches.to_bus[joining])
 
 
 def working_devices(grid: Grid) -> tuple[Bools, Bools]:
-    """The converters and the links that are switched on at both ends."""
-    alive, converters, links = grid.buses.in_service, grid.converters, grid.links
+    """Which converters, and which links, are in service between two buses that are."""
+    bus_in_service = grid.buses.in_service
+    converters = grid.converters
+    links = grid.links
     return (
-        converters.in_service & alive[converters.bus] & alive[converters.dc_bus],
-        links.in_service & alive[links.rectifier_bus] & alive[links.inverter_bus],
+        converters.in_service & bus_in_service[converters.bus] & bus_in_service[converters.dc_bus],
+        links.in_service & bus_in_service[links.rectifier_bus] & bus_in_service[links.inverter_bus],
     )
 
 
 def energised(grid: Grid, island: Ints) -> Bools:
-    """Buses with a path to a reference bus or to a generator that holds a voltage. A VSC passes supply on."""
-    generators, converters = grid.generators, grid.converters.take(working_devices(grid)[0])
-    supply = components(len(island), island[converters.bus], island[converters.dc_bus])[island]
-    sources = grid.buses.reference.copy()
-    sources[generators.bus[generators.in_service & ~np.isnan(generators.vm_pu)]] = True
-    return np.isin(supply, supply[sources & grid.buses.in_service]) & grid.buses.in_service
+    """By bus: whether it has a path to a reference bus or to a generator that holds a voltage.
+
+    A VSC passes supply on from one island to another, and an LCC link does not.
+    """
+    converter_on, _ = working_devices(grid)
+    converters = grid.converters.take(converter_on)
+    supply_group = components(len(island), island[converters.bus], island[converters.dc_bus])[island]
+    is_source = grid.buses.reference.copy()
+    is_source[grid.generators.bus[grid.generators.holds_voltage]] = True
+    supplied_groups = supply_group[is_source & grid.buses.in_service]
+    return np.isin(supply_group, supplied_groups) & grid.buses.in_service
 
 
 def references(grid: Grid, island: Ints, alive: Bools) -> Bools:
-    """One bus in each live AC island: its first reference, else that of its largest generation."""
+    """Mark one bus in each live AC island: its first reference bus, or else the bus of its largest generation."""
     generators = grid.generators
-    generation = np.bincount(generators.bus, generators.in_service * (np.abs(generators.p_mw) + 1), len(island))
+    # The added 1 MW ranks a bus whose generator is idle above a bus that has none.
+    sizes = np.where(generators.in_service, np.abs(generators.p_mw) + 1, 0.0)
+    generation = np.bincount(generators.bus, sizes, len(island))
     marked = alive & grid.buses.reference
-    candidates = np.flatnonzero(marked | (alive & ~np.isin(island, island[marked])))
-    candidates = candidates[grid.buses.phase[candidates] != DC]
-    ranked = candidates[np.argsort(np.where(marked, 0, -generation)[candidates], kind="stable")]
+    in_unmarked_island = alive & ~np.isin(island, island[marked])
+    candidates = np.flatnonzero((marked | in_unmarked_island) & (grid.buses.phase != DC))
+    rank = np.where(marked, 0, -generation)
+    ranked = candidates[np.argsort(rank[candidates], kind="stable")]
+    _, first_in_island = np.unique(island[ranked], return_index=True)
     chosen = np.zeros(len(island), dtype=bool)
-    chosen[ranked[np.unique(island[ranked], return_index=True)[1]]] = True
+    chosen[ranked[first_in_island]] = True
     return chosen
 
 
 def with_reference(grid: Grid, bus: str) -> Grid:
-    """The same grid with this bus as the reference of its island."""
-    chosen = [row for phase in range(DC) if (row := grid.lookups["buses"].find(bus, phase)) >= 0]
+    """The same grid with the AC bus of this id, in all its phases, as the reference of its island."""
+    found = [grid.lookups["buses"].find(bus, phase) for phase in range(DC)]
+    chosen = [row for row in found if row >= 0]
     if not chosen:
         raise InputError(f"{grid.name} has no bus '{bus}' to be the reference")
     island = islands(grid)
@@ -90,37 +117,46 @@ def with_reference(grid: Grid, bus: str) -> Grid:
 
 
 def typical_impedance(grid: Grid) -> float:
+    """The median impedance of the closed branches, rounded to a power of two since every area is told it."""
     sizes = np.abs(grid.branches.impedance[joining_branches(grid)])
-    sizes = sizes[sizes > 1e-6]
-    # Rounded, since every area is told it.
-    return float(2.0 ** np.round(np.log2(np.median(sizes)))) if len(sizes) else 0.125
+    sizes = sizes[sizes > _SWITCH_IMPEDANCE]
+    if not len(sizes):
+        return _DEFAULT_IMPEDANCE
+    return float(2.0 ** np.round(np.log2(np.median(sizes))))
 
 
 def short_branches(grid: Grid, typical: float) -> Bools:
-    """Switches and breakers. Their flow is an unknown of its own, not a huge admittance times a tiny drop."""
+    """By branch: whether it is a closed switch or breaker, as judged against the typical impedance.
+
+    Its flow is then an unknown of its own, not a huge admittance times a tiny drop.
+    """
     short = joining_branches(grid) & (np.abs(grid.branches.impedance) < _SHORT * typical)
-    short[grid.admittances.branch[grid.admittances.branch >= 0]] = False
+    coupled = grid.admittances.branch
+    short[coupled[coupled >= 0]] = False
     return short
 
 
 @kernel
 def _components(size: int, first: Ints, second: Ints) -> Ints:
-    root = np.arange(size)
+    """Union-find with path halving. A parent never comes after its child, so one pass can then label them all."""
+    parent = np.arange(size)
     for edge in range(len(first)):
-        a, b = first[edge], second[edge]
-        while root[a] != a:
-            root[a] = root[root[a]]
-            a = root[a]
-        while root[b] != b:
-            root[b] = root[root[b]]
-            b = root[b]
-        root[max(a, b)] = min(a, b)
+        one = first[edge]
+        while parent[one] != one:
+            parent[one] = parent[parent[one]]
+            one = parent[one]
+        other = second[edge]
+        while parent[other] != other:
+            parent[other] = parent[parent[other]]
+            other = parent[other]
+        parent[max(one, other)] = min(one, other)
+
     label = np.empty(size, dtype=np.int64)
     count = 0
     for member in range(size):
-        if root[member] == member:
+        if parent[member] == member:
             label[member] = count
             count += 1
         else:
-            label[member] = label[root[member]]
+            label[member] = label[parent[member]]
     return label
