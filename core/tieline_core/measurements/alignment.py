@@ -1,4 +1,8 @@
-"""Lining up readings of different rates: slow smart meters, SCADA, and fast PMU samples."""
+"""Lining up readings of different rates: slow smart meters, SCADA, and fast PMU samples.
+
+The grid is estimated at SCADA's times. The scan of such a time takes the readings stamped with it, the PMU samples
+around it, and the last reading of each slow meter, whose sigma is widened by its age.
+"""
 
 from __future__ import annotations
 
@@ -12,58 +16,47 @@ from tieline_core.errors import InputError
 from tieline_core.measurements.meters import SOURCES
 from tieline_core.measurements.readings import Measurements
 
-_PMU, _AMI, _PSEUDO = (SOURCES.index(name) for name in ("pmu", "ami", "pseudo"))
+_PMU = SOURCES.index("pmu")
+_SLOW = (SOURCES.index("ami"), SOURCES.index("pseudo"))
+
 HELD_PERIODS = 1.5
-_FRESH = 180.0
-"""Seconds for which a slow reading counts even where none is held."""
+"""A slow reading is held for this many of its periods: until the next is due, and a while more in case that is late."""
 HOURLY_DRIFT = 0.1
-"""A held reading's variance grows by the square of this share of its value in each hour."""
+"""A held reading's variance grows by the square of this share of its value in each hour, as the load moves on."""
+_FRESH_SECONDS = 180.0
+_FRESH_PARTS_OF_PERIOD = 20
+"""Where none is held, a slow reading still counts while it is as good as new: for the shorter of those seconds and
+one such part of its period."""
+_SECONDS_PER_HOUR = 3600
 
 
 def sets_the_time(given: Measurements) -> Bools:
     """The readings at whose times the grid is estimated: SCADA's and unlabelled ones, else the PMUs', else all."""
     sources = given.readings.source
-    choices = (~np.isin(sources, (_PMU, _AMI, _PSEUDO)), sources == _PMU, sources >= 0)
-    return next((chosen for chosen in choices if chosen.any()), choices[-1])
+    is_pmu = sources == _PMU
+    is_scada = ~is_pmu & ~np.isin(sources, _SLOW)
+    if is_scada.any():
+        return is_scada
+    if is_pmu.any():
+        return is_pmu
+    return np.ones(len(sources), dtype=bool)
 
 
 def estimation_times(given: Measurements) -> Floats:
-    return np.unique(given.readings.time[sets_the_time(given)]) if given.time_labels else np.empty(0)
-
-
-class _Samples:
-    """Some readings, grouped by their meters' places and ordered by time."""
-
-    def __init__(self, given: Measurements, chosen: Bools) -> None:
-        rows = np.flatnonzero(chosen & np.isfinite(given.values))
-        places = given.readings.places()[rows] * len(SOURCES) + given.readings.source[rows]
-        self.times, slot = np.unique(given.readings.time[rows], return_inverse=True)
-        _, meter = np.unique(places, return_inverse=True)
-        self._bases = np.arange(meter.max(initial=-1) + 1) * (len(self.times) + 1)
-        order = np.argsort(codes := self._bases[meter] + slot, kind="stable")
-        self._rows, self._codes = rows[order], codes[order]
-        stamps, owners = given.readings.time[self._rows], meter[order]
-        steps = np.diff(stamps)[(np.diff(owners) == 0) & (np.diff(stamps) > 0)]
-        self.period = float(np.median(steps)) if len(steps) else np.inf
-
-    def _between(self, first: Ints, last: Ints) -> Ints:
-        """Of each meter, those from one code to another."""
-        starts, ends = np.searchsorted(self._codes, first), np.searchsorted(self._codes, last)
-        return self._rows[spans(starts, np.maximum(ends - starts, 0))]
-
-    def within(self, start: float, end: float) -> Ints:
-        return self._between(*(self._bases + np.searchsorted(self.times, bound) for bound in (start, end)))
-
-    def latest(self, time: float) -> Ints:
-        at = np.searchsorted(self._codes, self._bases + np.searchsorted(self.times, time, "right")) - 1
-        codes = self._codes[at][(at >= 0) & (self._codes[at] >= self._bases)]
-        return self._between(codes, codes + 1)
+    """The times at which the grid is estimated, earliest first. There are none if the readings have no times."""
+    if not given.time_labels:
+        return np.empty(0)
+    return np.unique(given.readings.time[sets_the_time(given)])
 
 
 def aligned(given: Measurements, slots: int = 0, hold: bool = True) -> Iterator[Measurements]:
-    """One scan for each estimation time, with the PMU samples around it and, if `hold`, the last slow readings."""
+    """One scan for each estimation time.
+
+    Each has the nearest PMU samples and `slots` more on either side, and if `hold`, the last slow readings.
+    """
     readings = given.readings
-    is_pmu, is_slow = readings.source == _PMU, np.isin(readings.source, (_AMI, _PSEUDO))
+    is_pmu = readings.source == _PMU
+    is_slow = np.isin(readings.source, _SLOW)
     if slots and not given.time_labels:
         raise InputError(f"slots need the PMU samples' times, and {given.path or 'this scan'} has no `time` column")
     if slots and not is_pmu.any():
@@ -71,24 +64,80 @@ def aligned(given: Measurements, slots: int = 0, hold: bool = True) -> Iterator[
     if len(given.time_labels) < 2 or not (is_pmu.any() or is_slow.any()):
         yield from given.scans()
         return
-    fast, slow = _Samples(given, is_pmu), _Samples(given, is_slow)
+
+    fast = _Samples(given, is_pmu)
+    slow = _Samples(given, is_slow)
+    reach = (slots + 0.5) * fast.period if np.isfinite(fast.period) else 0.0
+    oldest = HELD_PERIODS * slow.period if hold else min(_FRESH_SECONDS, slow.period / _FRESH_PARTS_OF_PERIOD)
     by_time = np.argsort(readings.time, kind="stable")
-    times, stamps = estimation_times(given), readings.time[by_time]
-    period = fast.period if np.isfinite(fast.period) else 0.0
-    for time in times.tolist():
-        now = by_time[np.searchsorted(stamps, time) : np.searchsorted(stamps, time, "right")]
-        reach = (slots + 0.5) * period
-        held = slow.latest(time)
-        held = held[
-            time - readings.time[held] <= (HELD_PERIODS * slow.period if hold else min(_FRESH, slow.period / 20))
-        ]
-        rows = np.unique(np.concatenate([now, fast.within(time - reach, time + reach), held]))
-        scan = given.take(rows)
-        ages = (time - scan.readings.time) * is_slow[rows]
-        sigmas = np.hypot(scan.sigmas, HOURLY_DRIFT * np.nan_to_num(scan.values) * np.sqrt(ages / 3600))
-        ids = [
-            name if stamp == time else f"{name}@{given.time_labels[stamp]}"
-            for name, stamp in zip(scan.readings.id.tolist(), scan.readings.time.tolist(), strict=True)
-        ]
-        moved = replace(scan.readings, id=np.array(ids, dtype=str), time=np.full(len(rows), time))
-        yield replace(scan, readings=moved, sigmas=sigmas, time_labels={time: given.time_labels[time]})
+    stamps = readings.time[by_time]
+    for time in estimation_times(given).tolist():
+        stamped_now = by_time[np.searchsorted(stamps, time) : np.searchsorted(stamps, time, "right")]
+        around = fast.within(time - reach, time + reach)
+        latest = slow.latest(time)
+        held = latest[time - readings.time[latest] <= oldest]
+        rows = np.unique(np.concatenate([stamped_now, around, held]))
+        yield _moved_to(time, given, rows, is_slow[rows])
+
+
+def _moved_to(time: float, given: Measurements, rows: Ints, is_slow: Bools) -> Measurements:
+    """These readings as one scan at this time. One that was taken at another time gets that in its id."""
+    scan = given.take(rows)
+    ages = np.where(is_slow, time - scan.readings.time, 0.0)
+    drift = HOURLY_DRIFT * np.nan_to_num(scan.values) * np.sqrt(ages / _SECONDS_PER_HOUR)
+    ids = [
+        name if stamp == time else f"{name}@{given.time_labels[stamp]}"
+        for name, stamp in zip(scan.readings.id.tolist(), scan.readings.time.tolist(), strict=True)
+    ]
+    return replace(
+        scan,
+        readings=replace(scan.readings, id=np.array(ids, dtype=str), time=np.full(len(rows), time)),
+        sigmas=np.hypot(scan.sigmas, drift),
+        time_labels={time: given.time_labels[time]},
+    )
+
+
+class _Samples:
+    """Some readings, ordered so that one search finds those of every meter in a span of time.
+
+    Each reading has a code: its meter's first code plus the position of its time among all times. The meters' ranges
+    of codes do not overlap, so the codes sort the readings by meter and then by time.
+    """
+
+    def __init__(self, given: Measurements, chosen: Bools) -> None:
+        readings = given.readings
+        rows = np.flatnonzero(chosen & np.isfinite(given.values))
+        place_and_source = readings.places()[rows] * len(SOURCES) + readings.source[rows]
+        distinct_meters, meter = np.unique(place_and_source, return_inverse=True)
+        self._times, time_position = np.unique(readings.time[rows], return_inverse=True)
+        self._first_codes = np.arange(len(distinct_meters)) * (len(self._times) + 1)
+        codes = self._first_codes[meter] + time_position
+        order = np.argsort(codes, kind="stable")
+        self._rows = rows[order]
+        self._codes = codes[order]
+
+        intervals = np.diff(readings.time[self._rows])
+        same_meter = np.diff(meter[order]) == 0
+        intervals = intervals[same_meter & (intervals > 0)]
+        self.period = float(np.median(intervals)) if len(intervals) else np.inf
+        """The usual time between two readings of one meter. It is infinite where no meter has two."""
+
+    def within(self, start: float, end: float) -> Ints:
+        """The rows of the readings from `start` up to, but not including, `end`."""
+        first = self._first_codes + np.searchsorted(self._times, start)
+        beyond = self._first_codes + np.searchsorted(self._times, end)
+        return self._between(first, beyond)
+
+    def latest(self, time: float) -> Ints:
+        """The rows of each meter's last readings at or before this time."""
+        beyond = self._first_codes + np.searchsorted(self._times, time, "right")
+        last = np.searchsorted(self._codes, beyond) - 1
+        is_own = (last >= 0) & (self._codes[last] >= self._first_codes)
+        codes = self._codes[last][is_own]
+        return self._between(codes, codes + 1)
+
+    def _between(self, first: Ints, beyond: Ints) -> Ints:
+        """The rows whose codes lie in these half-open ranges."""
+        starts = np.searchsorted(self._codes, first)
+        ends = np.searchsorted(self._codes, beyond)
+        return self._rows[spans(starts, np.maximum(ends - starts, 0))]

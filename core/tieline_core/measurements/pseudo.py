@@ -6,21 +6,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from tieline_core.arrays import Floats, Ints
+from tieline_core.arrays import Complexes, Floats, Ints
 from tieline_core.errors import InputError
 from tieline_core.grid.tables import DC, Grid
 from tieline_core.measurements.meters import CODES, SOURCES, Meters
 from tieline_core.measurements.readings import Measurements
 
+_LARGEST_SHARE = 10
+"""A larger relative sigma is taken for a slip, such as a percentage."""
+_SIZE_OVER_LEAST = 10
+"""A nominal P or Q of 0 is a guess too, not an exact reading. So for its sigma, it counts as at least the bus's
+apparent power divided by this."""
+
 
 def injection_meters(grid: Grid, active: Ints, reactive: Ints) -> Meters:
-    """P at the first buses, then Q at the second."""
-    types = np.where(grid.buses.phase[active] == DC, CODES["dc_p_inj"], CODES["p_inj"])
-    return Meters.of(type=np.append(types, np.full(len(reactive), CODES["q_inj"])), element=np.append(active, reactive))
+    """Meters of P at the `active` buses, followed by meters of Q at the `reactive` ones."""
+    active_types = np.where(grid.buses.phase[active] == DC, CODES["dc_p_inj"], CODES["p_inj"])
+    reactive_types = np.full(len(reactive), CODES["q_inj"])
+    return Meters.of(type=np.append(active_types, reactive_types), element=np.append(active, reactive))
 
 
 def filled_in(scan: Measurements, meters: Meters, values: Floats, sigmas: Floats) -> Measurements:
-    """Add, labelled as pseudo, those of these readings (in per unit) that the scan has no live meter for."""
+    """The scan with those of these injections (in per unit) that it has no live meter for, labelled as pseudo."""
     live = np.isfinite(scan.values) & np.isfinite(scan.sigmas)
     lacking = ~np.isin(meters.places(), scan.readings.places()[live])
     meters = meters.take(lacking)
@@ -34,25 +41,39 @@ def filled_in(scan: Measurements, meters: Meters, values: Floats, sigmas: Floats
 
 
 def with_nominal_loads(scan: Measurements, share: float) -> Measurements:
-    """Each sigma is `share` of the nominal value. What a generator adjusts freely gets no pseudo-measurement."""
-    if not 0 < share <= 10:
+    """The scan with the grid's nominal injections where it has no meter. Each sigma is `share` of the nominal value."""
+    if not 0 < share <= _LARGEST_SHARE:
         raise InputError(f"the pseudo-measurements' share is their relative sigma, such as 0.3, not {share}")
     grid = scan.grid
+    active, reactive = _scheduled_buses(grid)
+    nominal = grid.scheduled_power()
+    values = np.append(nominal.real[active], nominal.imag[reactive])
+
+    size = _installed_power(grid)
+    has_size = size != 0
+    usual_size = np.median(np.abs(size[has_size])) if has_size.any() else 1.0
+    least = np.where(has_size, np.abs(size), usual_size) / _SIZE_OVER_LEAST
+    sizes = np.append(np.maximum(size.real, least)[active], np.maximum(size.imag, least)[reactive])
+    return filled_in(scan, injection_meters(grid, active, reactive), values, share * sizes)
+
+
+def _scheduled_buses(grid: Grid) -> tuple[Ints, Ints]:
+    """The buses whose P has a nominal value, and those whose Q has. What a generator adjusts freely has none."""
+    generators = grid.generators
+    holds_voltage = np.zeros(len(grid.buses), dtype=bool)
+    holds_voltage[generators.bus[generators.holds_voltage]] = True
+    has_elements = np.zeros(len(grid.buses), dtype=bool)
+    for table in (grid.loads, generators):
+        has_elements[table.bus[table.in_service]] = True
+    is_dc = grid.buses.phase == DC
+    scheduled = has_elements & ~grid.buses.reference
+    return np.flatnonzero(scheduled & ~(is_dc & holds_voltage)), np.flatnonzero(scheduled & ~is_dc & ~holds_voltage)
+
+
+def _installed_power(grid: Grid) -> Complexes:
+    """By bus: the sum of |P| + j|Q| over its loads and generators in per unit, in which the two do not cancel."""
     size = np.zeros(len(grid.buses), dtype=complex)
     for table in (grid.loads, grid.generators):
-        np.add.at(size, table.bus, table.in_service * (np.abs(table.p_mw) + 1j * np.abs(table.q_mvar)))
-    size /= grid.mva_per_unit
-    generators = grid.generators
-    holds_voltage = np.isin(np.arange(len(size)), generators.bus[generators.in_service & ~np.isnan(generators.vm_pu)])
-    is_dc, known = grid.buses.phase == DC, ~grid.buses.reference
-    has_elements = np.isin(
-        np.arange(len(size)), np.concatenate([t.bus[t.in_service] for t in (grid.loads, generators)])
-    )
-    active = np.flatnonzero(known & has_elements & ~(is_dc & holds_voltage))
-    reactive = np.flatnonzero(known & has_elements & ~is_dc & ~holds_voltage)
-    nominal = grid.scheduled_power()
-    # A nominal 0 is a guess too, not an exact reading.
-    least = np.where(size != 0, np.abs(size), np.median(np.abs(size[size != 0])) if size.any() else 1.0) / 10
-    spreads = np.append(np.maximum(size.real, least)[active], np.maximum(size.imag, least)[reactive])
-    values = np.append(nominal.real[active], nominal.imag[reactive])
-    return filled_in(scan, injection_meters(grid, active, reactive), values, share * spreads)
+        on = table.take(table.in_service)
+        np.add.at(size, on.bus, np.abs(on.p_mw) + 1j * np.abs(on.q_mvar))
+    return size / grid.mva_per_unit

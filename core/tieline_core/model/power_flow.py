@@ -1,198 +1,177 @@
-"""Newton's power flow: the setpoints taken as exact readings, as many as there are unknowns."""
+"""Newton's power flow: the setpoints taken as exact readings, as many as there are unknowns.
+
+Up to three starts are tried in turn: the last solution, the voltages stored in the grid, and the solution of the
+equations linearised at no load.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tieline_core.arrays import Bools, Complexes, Floats, Ints
+from tieline_core.arrays import Complexes, Floats, Ints
 from tieline_core.errors import InputError, PowerFlowError, listing
-from tieline_core.grid import topology
-from tieline_core.grid.keys import Kind
+from tieline_core.grid.keys import Kind, kinds_of
 from tieline_core.grid.part import whole
 from tieline_core.grid.tables import PHASE_ANGLES, Grid
-from tieline_core.model import terminals
-from tieline_core.model.converters import CONVERTER, LINK, DeviceRows, Family, ordered_link_inputs, working
-from tieline_core.model.equations import NetworkEquations, RowList, as_matrix
+from tieline_core.model.converters import LINK, DeviceRows, ordered_link_inputs, working
+from tieline_core.model.equations import NetworkEquations, as_matrix
 from tieline_core.model.network import Network
+from tieline_core.model.setpoints import Setpoints
 
 _MOST_STEPS = 40
+"""Newton's method needs a handful of steps from a start that leads anywhere, so after these the next start is tried."""
 _LAST_STEP = 1e-10
+_LAST_MISMATCH = 1e-6
+"""A solution needs both its step and its mismatch below these, in per unit and radians."""
+_LARGEST_VOLTAGE_STEP = 0.25
+"""A step is shortened until it moves no magnitude by more, in per unit, since the linearisation holds only nearby."""
+_LOWEST_VOLTAGE = 0.3
+"""The equations also have solutions with a collapsed voltage. One with a magnitude below this is not accepted."""
+_LOWEST_STORED_VOLTAGE = 0.1
+"""A stored magnitude below this is taken as not given, and the start is 1 pu."""
+_LARGEST_LOG_VOLTAGE = 0.3
+"""The linear start keeps the logarithm of each magnitude within this, since under heavy load it can be far off."""
+_TRACE_IMPEDANCE = 1e-13
+"""Ideal switches in a loop could share their flow in any way, so they are given this impedance."""
+_MISMATCHES_NAMED = 3
+
+
+class _Attempt(NamedTuple):
+    """How Newton's method ended from one start."""
+
+    solution: Floats | None
+    worst_buses: Ints
+    """The buses with the largest mismatches."""
 
 
 class PowerFlow:
-    """Generators hold their voltage whatever reactive power that takes."""
+    """The power flow of a whole grid, which can be solved for one set of injections after another.
+
+    Generators hold their voltage whatever reactive power that takes.
+    """
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         part = whole(grid)
-        # Ideal switches in a loop could share their flow in any way: give them a trace of impedance.
-        impedance = np.where(grid.branches.impedance == 0, 1e-13, grid.branches.impedance)
+        impedance = np.where(grid.branches.impedance == 0, _TRACE_IMPEDANCE, grid.branches.impedance)
         branches = replace(grid.branches, impedance=impedance)
-        network = self.network = Network(part.with_equipment(grid=replace(part.equipment.grid, branches=branches)))
-        self._rows = RowList(network)
-        self._targets: list[Floats] = []
-        slack = self._slacks()
-        held_vm = self._held_voltages(slack)
-        by_generator = ~np.isnan(held_vm)
-        self._add_devices(held_vm)
-        self._require(terminals.ANGLE, slack & ~network.is_dc[: len(slack)], np.radians(grid.buses.va_degree))
-        self._require(terminals.MAGNITUDE, ~np.isnan(held_vm), held_vm)
-        self._active = np.flatnonzero(part.nodes.alive & ~slack & ~self._balancing)
-        self._reactive = np.flatnonzero(part.nodes.alive & ~by_generator & ~network.is_dc[: len(slack)])
-        self._scheduled_rows = np.concatenate([
-            self._rows.add(terminals.P, network.injection(self._active)),
-            self._rows.add(terminals.Q, network.injection(self._reactive)),
-        ])  # fmt: skip
-        self._rows.add_laws()
-        self._equations = NetworkEquations(self._rows)
-        self._stored = self._stored_state(held_vm)
+        self.network = Network(part.with_equipment(grid=replace(part.equipment.grid, branches=branches)))
+        self._setpoints = Setpoints(grid, self.network)
+        self._equations = NetworkEquations(self._setpoints.rows)
+        self._free = np.flatnonzero(self.network.unknown.ravel())
+        self._stored = self._stored_state()
         self._last: Floats | None = None
 
     @property
     def orders(self) -> tuple[Floats, Ints]:
-        """What generators and converters hold, and the quantity of each."""
-        values = np.concatenate(self._targets)
+        """The values that generators and converters hold, and the quantity of each."""
+        values = self._setpoints.orders
         return values, self._equations.quantity[: len(values)]
 
     def solve(self, scheduled: Complexes | None = None, orders: Floats | None = None) -> Floats:
-        """The state, for these injections in per unit and these orders, or for the grid's own."""
-        scheduled = self.grid.scheduled_power() if scheduled is None else scheduled
-        targets = np.zeros(self._rows.count)
-        given = self.orders[0] if orders is None else orders
-        targets[: len(given)] = given
-        targets[self._scheduled_rows] = np.append(scheduled.real[self._active], scheduled.imag[self._reactive])
-        starts = [(self._stored, False), (self._stored, True)]
-        for start, linear_first in starts if self._last is None else [(self._last, False), *starts]:
-            state, worst = self._newton(start, targets, linear_first)
-            if state is not None:
-                break
-        if state is None:
-            self._check_links(self._stored)
-            raise PowerFlowError(
-                f"the power flow of {self.grid.name} does not converge; the largest mismatches are at bus "
-                + listing(self.grid.bus_names(worst))
-            )
-        self._check_links(state)
-        self._last = state
-        return state
+        """The state of `network` for these injections in per unit and these orders, or else for the grid's own.
 
-    def _require(self, quantity: int, at: Bools, values: Floats) -> None:
-        self._rows.add(quantity, np.flatnonzero(at))
-        self._targets.append(values[at])
+        Raises `PowerFlowError` if no start converges, and `InputError` if a link cannot meet its orders.
+        """
+        if scheduled is None:
+            scheduled = self.grid.scheduled_power()
+        if orders is None:
+            orders = self._setpoints.orders
+        targets = self._setpoints.targets(scheduled, orders)
+        for start in self._starts(targets):
+            attempt = self._newton(start, targets)
+            if attempt.solution is not None:
+                self._check_links(attempt.solution)
+                self._last = attempt.solution
+                return attempt.solution
+        self._check_links(self._stored)
+        raise PowerFlowError(
+            f"the power flow of {self.grid.name} does not converge; the largest mismatches are at bus "
+            + listing(self.grid.bus_names(attempt.worst_buses))
+        )
 
-    def _slacks(self) -> Bools:
-        """Buses whose generation is left open."""
-        part = self.network.part
-        return part.grid.buses.reference | (self.grid.buses.reference & part.nodes.alive)
+    def _starts(self, targets: Floats) -> Iterator[Floats]:
+        if self._last is not None:
+            yield self._last
+        yield self._stored
+        yield self._linear_start(targets)
 
-    def _held_voltages(self, slack: Bools) -> Floats:
-        grid, network = self.grid, self.network
-        holding = grid.generators.take(grid.generators.in_service & ~np.isnan(grid.generators.vm_pu))
-        held = np.where(slack, grid.buses.vm_pu, np.nan)
-        held[holding.bus] = holding.vm_pu
-        held[~network.part.nodes.alive] = np.nan
-        # Busbars joined by switches have one voltage, so one of them holds it.
-        switches = grid.branches.take(network.switches)
-        busbar = topology.components(len(held), switches.from_bus, switches.to_bus)
-        holders = np.flatnonzero(~np.isnan(held))
-        holders = holders[np.argsort(~slack[holders], kind="stable")]
-        surplus = np.setdiff1d(holders, holders[np.unique(busbar[holders], return_index=True)[1]])
-        held[surplus], slack[surplus] = np.nan, False
-        return held
-
-    def _add_devices(self, held_vm: Floats) -> None:
-        network, grid = self.network, self.grid
-        # A generator that holds a DC bus's voltage balances that DC grid.
-        self._balancing = network.is_dc[: len(held_vm)] & ~np.isnan(held_vm)
-
-        def require(family: Family, name: str, rows: Ints, chosen: Bools, values: Floats) -> None:
-            self._rows.add_device(family, name, rows[chosen])
-            self._targets.append(values[chosen])
-
-        on = working(network, CONVERTER)
-        converters = grid.converters.take(on)
-        droop = converters.vm_dc_pu - converters.droop_pu_per_mw * converters.p_dc_mw
-        holds_ac = (converters.ac_control == "voltage") & np.isnan(held_vm[converters.bus])
-        holds_dc = converters.dc_control == "voltage"
-        require(CONVERTER, "p", on, converters.dc_control == "power", converters.p_mw / grid.base_mva)
-        require(CONVERTER, "droop", on, converters.dc_control == "droop", droop)
-        require(CONVERTER, "q", on, ~holds_ac, converters.q_mvar / grid.base_mva)
-        held_vm[converters.bus[holds_ac]] = converters.vm_pu[holds_ac]
-        held_vm[converters.dc_bus[holds_dc]] = converters.vm_dc_pu[holds_dc]
-        island, alive = network.part.nodes.island, network.part.nodes.alive
-        controlled = np.append(converters.dc_bus[converters.dc_control != "power"], np.flatnonzero(self._balancing))
-        loose = np.flatnonzero(network.is_dc[: len(alive)] & alive & ~np.isin(island, island[controlled]))
-        if len(loose):
-            raise InputError(f"{grid.name}: nothing controls the voltage of bus {listing(grid.bus_names(loose))}")
-
-        on = working(network, LINK)
-        links, every = grid.links.take(on), np.ones(len(on), dtype=bool)
-        by_current, by_angle = links.rectifier_control == "current", links.inverter_control == "angle"
-        require(LINK, "current", on, by_current, links.rectifier_order_pu)
-        require(LINK, "rectifier_p", on, ~by_current, links.rectifier_order_pu)
-        require(LINK, "inverter_cosine", on, by_angle, np.cos(np.radians(links.inverter_order)))
-        require(LINK, "inverter_vdc", on, ~by_angle, links.inverter_order)
-        require(LINK, "rectifier_tap", on, every, links.rectifier_tap)
-        require(LINK, "inverter_tap", on, every, links.inverter_tap)
-
-    def _stored_state(self, held_vm: Floats) -> Floats:
-        network, buses = self.network, self.grid.buses
-        state = network.flat_state()
+    def _stored_state(self) -> Floats:
+        """The voltages that the grid stores or holds, with each link as its orders ask at those."""
+        network = self.network
+        buses = self.grid.buses
+        held_vm = self._setpoints.held_vm
         angles = np.radians(buses.va_degree) if buses.va_degree.any() else PHASE_ANGLES[buses.phase]
-        vm = np.where(np.isnan(held_vm), np.where(buses.vm_pu > 0.1, buses.vm_pu, 1.0), held_vm)
+        stored_vm = np.where(buses.vm_pu > _LOWEST_STORED_VOLTAGE, buses.vm_pu, 1.0)
+        vm = np.where(np.isnan(held_vm), stored_vm, held_vm)
+        state = network.flat_state()
         state[: len(buses)] = np.column_stack([angles, vm])
+
         on = working(network, LINK)
         links = self.grid.links.take(on)
         inputs = ordered_link_inputs(links, vm[links.rectifier_bus], vm[links.inverter_bus])
         pairs = LINK.pairs(network, on)
-        for values, (slot, half) in zip(inputs, LINK.inputs, strict=True):
-            state[pairs[slot], half] = values
+        for values, place in zip(inputs, LINK.inputs, strict=True):
+            state[pairs[place.slot], place.half] = values
         return state
 
-    def _newton(self, state: Floats, targets: Floats, linear_first: bool) -> tuple[Floats | None, Ints]:
-        """The solution if there is one, and the buses with the largest mismatches."""
-        equations, nodes = self._equations, self.network.node_count
-        free, state = np.flatnonzero(self.network.unknown.ravel()), state.copy()
-        if linear_first:
-            linear = equations.linearised(self.network.flat_state(), equations.entries.rest)
-            state[:nodes] = 0.0
-            step = self._step(targets - linear.values(state), linear.jacobian(), free)
-            if step is not None:
-                state += step
-            state[:nodes, 1] = np.exp(np.clip(state[:nodes, 1], -0.3, 0.3))
-        worst = np.empty(0, dtype=int)
+    def _linear_start(self, targets: Floats) -> Floats:
+        """The solution of the equations made linear, at no load, in angles and in the logarithms of magnitudes."""
+        nodes = self.network.node_count
+        linear = self._equations.linearised(self.network.flat_state(), self._equations.entries.rest)
+        state = self._stored.copy()
+        state[:nodes] = 0.0
+        step = self._step(targets - linear.values(state), linear.jacobian())
+        if step is not None:
+            state += step
+        state[:nodes, 1] = np.exp(np.clip(state[:nodes, 1], -_LARGEST_LOG_VOLTAGE, _LARGEST_LOG_VOLTAGE))
+        return state
+
+    def _newton(self, start: Floats, targets: Floats) -> _Attempt:
+        equations = self._equations
+        nodes = self.network.node_count
+        # The flows in a loop of switches are fixed too weakly to come to rest, so their steps do not count.
+        must_rest = kinds_of(self.network.keys) != Kind.BRANCH
+        state = start.copy()
+        worst_buses = np.empty(0, dtype=int)
         for _ in range(_MOST_STEPS):
             with np.errstate(all="ignore"):
                 mismatch = targets - equations.values(state)
-                step = self._step(mismatch, equations.jacobian(), free)
+                step = self._step(mismatch, equations.jacobian())
             if step is None:
                 break
-            worst = np.unique(equations.node[np.argsort(-np.abs(mismatch))[:3]])
-            state += step / max(1.0, 4 * np.abs(step[:nodes, 1]).max())
-            at_rest = np.abs(step[self.network.keys >> 32 != Kind.BRANCH]).max() < _LAST_STEP
-            if at_rest and np.abs(mismatch).max() < 1e-6:
-                return (state if state[:nodes, 1].min() > 0.3 else None), worst
-        return None, worst
+            worst_buses = np.unique(equations.node[np.argsort(-np.abs(mismatch))[:_MISMATCHES_NAMED]])
+            state += step / max(1.0, np.abs(step[:nodes, 1]).max() / _LARGEST_VOLTAGE_STEP)
+            if np.abs(step[must_rest]).max() < _LAST_STEP and np.abs(mismatch).max() < _LAST_MISMATCH:
+                is_plausible = state[:nodes, 1].min() > _LOWEST_VOLTAGE
+                return _Attempt(state if is_plausible else None, worst_buses)
+        return _Attempt(None, worst_buses)
 
-    def _step(self, mismatch: Floats, jacobian: Floats, free: Ints) -> Floats | None:
-        equations = self._equations
-        step = np.zeros(2 * len(self.network.keys))
-        matrix = as_matrix(equations.row_start, equations.row_pairs, jacobian, len(step) // 2)
+    def _step(self, mismatch: Floats, jacobian: Floats) -> Floats | None:
+        """Newton's step by pair and half, or None if the Jacobian gives none."""
+        pairs = len(self.network.keys)
+        matrix = as_matrix(self._equations.row_start, self._equations.row_pairs, jacobian, pairs)
+        step = np.zeros(2 * pairs)
         try:
-            step[free] = splu(sparse.csc_array(matrix)[:, free]).solve(mismatch)
+            step[self._free] = splu(sparse.csc_array(matrix)[:, self._free]).solve(mismatch)
         except (RuntimeError, ValueError):  # singular, or not square
             return None
         return step.reshape(-1, 2) if np.isfinite(step).all() else None
 
     def _check_links(self, state: Floats) -> None:
+        """Refuse a state in which a link's station needs a firing or extinction angle that does not exist."""
         on = working(self.network, LINK)
-        for side in ("rectifier", "inverter") if len(on) else ():
+        if not len(on):
+            return
+        for side in ("rectifier", "inverter"):
             rows = DeviceRows(self.network, LINK, on, on, [f"{side}_cosine"] * len(on))
-            cosines = rows.evaluate(rows.inputs(state))[0]
+            cosines, _ = rows.evaluate(rows.inputs(state))
             for link, cosine in zip(self.grid.links.id[on], cosines, strict=True):
                 if not abs(cosine) < 1:
                     raise InputError(
