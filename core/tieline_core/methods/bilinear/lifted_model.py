@@ -1,10 +1,15 @@
 """The readings as linear functions of squared magnitudes and of products of voltages.
 
+A terminal's power is a sum of terms conj(y)·v[node]·conj(v[other]). So with the products of voltages as unknowns, powers
+are linear. So are the squares of voltage magnitudes and of a branch end's current. Angles have no place here.
+
 The network's pairs keep their places, with U = V² in place of a node's magnitude. After them comes a pair
 (K, L) for each two connected nodes: K + jL = v[first]·conj(v[second]). Parallel branches share one.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,70 +18,79 @@ from tieline_core.grid.keys import Kind
 from tieline_core.model import terminals
 from tieline_core.model.equations import LinearEquations, NetworkEquations
 
+_TWO_NODES = 2
+"""A current's square needs the product of every two nodes that drive it, so only one driven by two has a place."""
+
+
+class _Terms(NamedTuple):
+    """Some entries of the model's matrix: in each of `rows`, two slopes on the halves of one of `pairs`."""
+
+    rows: Ints
+    pairs: Ints
+    slopes: Floats
+
 
 class Lifted:
-    """Has the rows of `equations`, then one for each product: the square of the voltage across it."""
+    """The lifted model of some network equations.
+
+    It has their rows, and then one for each product: the square of the voltage across the product's branch.
+    """
 
     def __init__(self, equations: NetworkEquations) -> None:
-        network = self.network = equations.network
-        self._source, branches = equations, network.part.grid.branches
+        network = equations.network
+        branches = network.part.grid.branches
+        self.network = network
+        self._source = equations
+
         joining = np.flatnonzero(network.closed.all(axis=0))
-        joining = joining[np.argsort(~np.isin(joining, network.switches), kind="stable")]
-        ends = np.sort([branches.from_bus[joining], branches.to_bus[joining]], axis=0)
-        self._codes, leading = np.unique(ends[0] * network.node_count + ends[1], return_index=True)
-        self.first, self.second = ends[:, leading]
-        self.branch = joining[leading]
-        """For each product, one of its branches: a switch if there is one."""
+        switches_first = joining[np.argsort(~np.isin(joining, network.switches), kind="stable")]
+        lower, higher = np.sort([branches.from_bus[switches_first], branches.to_bus[switches_first]], axis=0)
+        self._product_codes, leading = np.unique(self._code(lower, higher), return_index=True)
+        self.first = lower[leading]
+        self.second = higher[leading]
+        """By product: its two nodes, of which the first has the lower number."""
+        self.branch = switches_first[leading]
+        """By product: one of its branches, which is a switch if there is one."""
+        self.owned = network.part.own[branches.from_bus[self.branch]]
+        """By product: whether that branch starts at one of this party's buses."""
         self.products = len(network.keys) + np.arange(len(leading))
+        """By product: its pair."""
+        self.drop_rows = len(equations.quantity) + np.arange(len(leading))
+        """By product: the row of the squared voltage across it."""
         self.keys = np.append(network.keys, Kind.PRODUCT.keys(network.part.rows["branches"][self.branch]))
 
-        quantity, entries = equations.quantity, equations.entries
-        counts = np.diff(equations.row_start)
+        quantity = equations.quantity
         is_current = np.isin(quantity, (terminals.CURRENT, terminals.DC_CURRENT))
-        on_nodes = ~any_in_rows(~network.is_node[equations.row_pairs], equations.row_start)
-        self.squared = (quantity == terminals.MAGNITUDE) | (is_current & on_nodes & (counts <= 2))
+        only_on_nodes = ~any_in_rows(~network.is_node[equations.row_pairs], equations.row_start)
+        is_squared_current = is_current & only_on_nodes & (np.diff(equations.row_start) <= _TWO_NODES)
+        self.squared = (quantity == terminals.MAGNITUDE) | is_squared_current
         """By row: its reading is to be squared."""
-        self.linear = self.squared | (quantity <= terminals.Q) | (quantity == terminals.ELSEWHERE)
+        self.linear = self.squared | terminals.IS_POWER[quantity] | (quantity == terminals.ELSEWHERE)
         """By row: it has a place here."""
 
-        rows = np.repeat(np.arange(len(quantity)), counts)
-        of_power = quantity[rows] <= terminals.Q
-        entry, rows = equations.row_entries[of_power], rows[of_power]
-        turn, pair = np.where(quantity[rows] == terminals.Q, -1j, 1), entries.pair[entry]
-        on_node = network.is_node[pair]
-        drawn, through = turn * entries.admittance[entry], turn * entries.admittance[entry].conj()
         terms = [
-            self._terms(rows[on_node], equations.node[rows[on_node]], pair[on_node], through[on_node]),
-            (rows[~on_node], pair[~on_node], np.column_stack([drawn.real, -drawn.imag])[~on_node]),
-        ]  # fmt: skip
-        rows = np.flatnonzero(quantity == terminals.MAGNITUDE)
-        terms.append(self._terms(rows, equations.node[rows], equations.node[rows], np.ones(len(rows))))
-        rows = np.flatnonzero(self.squared & is_current)
-        own, far = (equations.row_entries[at] for at in (equations.row_start[rows], equations.row_start[rows + 1] - 1))
-        far_admittance = entries.admittance[far] * (far != own)
-        terms += self._square(rows, entries.pair[own], entries.admittance[own], entries.pair[far], far_admittance)
-
-        self.owned = network.part.own[branches.from_bus[self.branch]]
-        self.drop_rows = len(quantity) + np.arange(len(leading))
-        near, far = branches.from_bus[self.branch], branches.to_bus[self.branch]
-        terms += self._square(self.drop_rows, near, np.exp(-network.log_tap[self.branch]), far, np.full(len(far), -1))
-        for group in equations.devices:
-            terms.append(
-                (np.repeat(group.rows, group.pairs.shape[1]), group.pairs.ravel(), np.zeros((group.pairs.size, 2)))
-            )
-        rows, pairs, slopes = (np.concatenate(column) for column in zip(*terms, strict=True))
+            *self._power_terms(),
+            self._voltage_terms(),
+            *self._current_terms(np.flatnonzero(is_squared_current)),
+            *self._drop_terms(),
+            *self._device_terms(),
+        ]
+        rows = np.concatenate([piece.rows for piece in terms])
         order = np.argsort(rows, kind="stable")
         self.row_start = pointers(np.bincount(rows, minlength=len(quantity) + len(leading)))
-        self.row_pairs, self._slopes = pairs[order], slopes[order]
+        self.row_pairs = np.concatenate([piece.pairs for piece in terms])[order]
+        self._slopes = np.concatenate([piece.slopes for piece in terms])[order]
 
     def equations(self) -> LinearEquations:
-        offsets, devices = np.zeros(len(self.row_start) - 1), list(self._source.devices)
+        """A new set of this model's equations, in which the devices' rows are not yet linear."""
+        offsets = np.zeros(len(self.row_start) - 1)
+        devices = list(self._source.devices)
         return LinearEquations(
             self.row_start, self.row_pairs, self._slopes.copy(), offsets, len(self.keys), devices, np.sqrt
         )
 
     def flat_state(self) -> Floats:
-        """No load, so that the first step is small and loses little to rounding."""
+        """The state with no load, so that the first step is small and loses little to rounding."""
         state = np.zeros((len(self.keys), 2))
         state[: self.network.node_count, 1] = 1.0
         shift = self.network.log_tap.imag[self.branch]
@@ -85,43 +99,102 @@ class Lifted:
         return state
 
     def readings(self, targets: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
-        """Squared where need be, with the sigma that follows."""
-        spread = sigmas * np.sqrt(4 * targets**2 + 2 * sigmas**2)
-        return np.where(self.squared, targets**2, targets), np.where(self.squared, spread, sigmas)
+        """The readings of the source's rows, squared where need be, and the sigmas that follow."""
+        sigmas_of_squares = sigmas * np.sqrt(4 * targets**2 + 2 * sigmas**2)
+        return np.where(self.squared, targets**2, targets), np.where(self.squared, sigmas_of_squares, sigmas)
 
     def log_ratios(self, state: Floats) -> Complexes:
-        """For each entry of the source's terminals: log(v[pair] / v[node]) as this state has it."""
+        """For each entry of the source's terminals: log(v[pair] / v[node]) as this lifted state has it."""
         entries = self._source.entries
-        node = self.network.node[entries.terminal]
-        across = np.flatnonzero(self.network.is_node[entries.pair] & (entries.pair != node))
-        node, other = node[across], entries.pair[across]
-        products = state[self._product(node, other)]
-        product = products[:, 0] - 1j * products[:, 1] * np.where(node < other, 1, -1)
-        logs, rest = entries.rest.copy(), entries.rest[across]
+        own_nodes = self.network.node[entries.terminal]
+        across = np.flatnonzero(self.network.is_node[entries.pair] & (entries.pair != own_nodes))
+        node = own_nodes[across]
+        other = entries.pair[across]
+        rest = entries.rest[across]
+        halves = state[self._product(node, other)]
+        product = halves[:, 0] - 1j * halves[:, 1] * _direction(node, other)  # v[other]·conj(v[node])
         # Two values for each ratio, equal if the readings are exact. On a short line with a meter at one end only,
         # one carries the voltmeters' noise, whose square would then pass for a flow. It is the one farther from rest.
         near = np.log(product / state[node, 1] * np.exp(-rest))
         far = np.log(state[other, 1] / product.conj() * np.exp(-rest))
+        logs = entries.rest.copy()
         logs[across] = rest + np.where(np.abs(near.real) <= np.abs(far.real), near, far)
         return logs
 
-    def _product(self, node: Ints, other: Ints) -> Ints:
-        codes = np.minimum(node, other) * self.network.node_count + np.maximum(node, other)
-        return len(self.network.keys) + positions(codes, self._codes)
+    def _power_terms(self) -> list[_Terms]:
+        """The rows of P and Q: their terms on products of voltages, and those on the flows of switches and ports."""
+        source = self._source
+        row_of_term = np.repeat(np.arange(len(source.quantity)), np.diff(source.row_start))
+        of_power = terminals.IS_POWER[source.quantity[row_of_term]]
+        rows = row_of_term[of_power]
+        entries = source.row_entries[of_power]
+        pairs = source.entries.pair[entries]
+        admittance = source.entries.admittance[entries]
+        turn = np.where(source.quantity[rows] == terminals.Q, -1j, 1)  # Q is the real part of -jS
 
-    def _terms(self, rows: Ints, node: Ints, other: Ints, factors: Complexes) -> tuple[Ints, Ints, Floats]:
-        """Re(factor·v[node]·conj(v[other])), as rows, pairs and slopes."""
-        same = node == other
-        by_second = np.where(same, factors.real, -factors.imag * np.where(node < other, 1, -1))
-        pairs = np.where(same, node, self._product(node, other))
-        return rows, pairs, np.column_stack([factors.real * ~same, by_second])
-
-    def _square(
-        self, rows: Ints, node: Ints, y: Complexes, other: Ints, z: Complexes
-    ) -> list[tuple[Ints, Ints, Floats]]:
-        """|y·v[node] + z·v[other]|²."""
+        on_node = self.network.is_node[pairs]
+        through = (turn * admittance.conj())[on_node]
+        drawn = (turn * admittance)[~on_node]
         return [
-            self._terms(rows, node, node, np.abs(y) ** 2),
-            self._terms(rows, other, other, np.abs(z) ** 2),
-            self._terms(rows, node, other, 2 * y * z.conj()),
+            self._product_terms(rows[on_node], source.node[rows[on_node]], pairs[on_node], through),
+            _Terms(rows[~on_node], pairs[~on_node], np.column_stack([drawn.real, -drawn.imag])),
         ]
+
+    def _voltage_terms(self) -> _Terms:
+        rows = np.flatnonzero(self._source.quantity == terminals.MAGNITUDE)
+        nodes = self._source.node[rows]
+        return self._product_terms(rows, nodes, nodes, np.ones(len(rows)))
+
+    def _current_terms(self, rows: Ints) -> list[_Terms]:
+        """The squares of these rows' currents, each of which has one entry or two."""
+        source = self._source
+        entries = source.entries
+        own = source.row_entries[source.row_start[rows]]
+        far = source.row_entries[source.row_start[rows + 1] - 1]
+        far_admittance = np.where(far != own, entries.admittance[far], 0)
+        return self._square_terms(rows, entries.pair[own], entries.admittance[own], entries.pair[far], far_admittance)
+
+    def _drop_terms(self) -> list[_Terms]:
+        """The squared voltage across each product's branch, behind its ratio."""
+        branches = self.network.part.grid.branches
+        from_bus = branches.from_bus[self.branch]
+        to_bus = branches.to_bus[self.branch]
+        behind_ratio = np.exp(-self.network.log_tap[self.branch])
+        return self._square_terms(self.drop_rows, from_bus, behind_ratio, to_bus, np.full(len(to_bus), -1))
+
+    def _device_terms(self) -> list[_Terms]:
+        """Room for the derivatives of the devices' rows, which `LinearEquations` fills in."""
+        return [
+            _Terms(np.repeat(group.rows, group.pairs.shape[1]), group.pairs.ravel(), np.zeros((group.pairs.size, 2)))
+            for group in self._source.devices
+        ]
+
+    def _square_terms(self, rows: Ints, node: Ints, y: Complexes, other: Ints, z: Complexes) -> list[_Terms]:
+        """The terms of |y·v[node] + z·v[other]|²."""
+        return [
+            self._product_terms(rows, node, node, np.abs(y) ** 2),
+            self._product_terms(rows, other, other, np.abs(z) ** 2),
+            self._product_terms(rows, node, other, 2 * y * z.conj()),
+        ]
+
+    def _product_terms(self, rows: Ints, node: Ints, other: Ints, factors: Complexes) -> _Terms:
+        """The terms Re(factor·v[node]·conj(v[other])): on U where the two nodes are one, and otherwise on K and L."""
+        same = node == other
+        pairs = np.where(same, node, self._product(node, other))
+        by_first = np.where(same, 0.0, factors.real)
+        by_second = np.where(same, factors.real, -factors.imag * _direction(node, other))
+        return _Terms(rows, pairs, np.column_stack([by_first, by_second]))
+
+    def _product(self, node: Ints, other: Ints) -> Ints:
+        """The pair of the product of these two nodes, given in either order."""
+        codes = self._code(np.minimum(node, other), np.maximum(node, other))
+        return len(self.network.keys) + positions(codes, self._product_codes)
+
+    def _code(self, lower: Ints, higher: Ints) -> Ints:
+        """One number for each two nodes."""
+        return lower * self.network.node_count + higher
+
+
+def _direction(node: Ints, other: Ints) -> Ints:
+    """1 where v[node]·conj(v[other]) is K + jL, and -1 where it is the conjugate of that."""
+    return np.where(node < other, 1, -1)

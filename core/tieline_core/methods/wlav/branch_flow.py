@@ -1,14 +1,22 @@
 """The network in squared voltages U, branch powers P + jQ and squared currents, in which readings are linear.
 
 This is the lifted model in other coordinates: K + jL = U - conj(z)·(P + jQ) behind the ratio. They stay well scaled
-where a branch is short, as the products of voltages do not. What is not linear is that each squared current equals
-|P + jQ|²/U, and that the angle across a branch is that of K + jL.
+where a branch is short, as the products of voltages do not. Each closed branch brings three equations:
+
+| Name | What must be 0 | Linear |
+|---|---|---|
+| Drop | 2K - U at the from end - U at the to end + abs(z)²·(the squared current) | yes |
+| Gap | The squared current - abs(P + jQ)²/U | no |
+| Twist | The angle across the branch - its shift - the angle of K + jL | no |
 
 The network's pairs keep their places. After them come each other branch's (P, Q), each branch's squared current,
-and that of each injection with an ammeter.
+and that of each injection with an ammeter, which has a gap too. A *point* is all of those pairs in one flat array, so
+columns 2k and 2k + 1 are the halves of pair k.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,103 +24,184 @@ from tieline_core.arrays import Bools, Complexes, Floats, Ints
 from tieline_core.grid.keys import Kind
 from tieline_core.linalg.terms import Terms
 from tieline_core.model import terminals
+from tieline_core.model.entries import FROM, TO
 from tieline_core.model.equations import NetworkEquations
 
 
+class InUse(NamedTuple):
+    """The part of the model that the readings observe, with only those equations that are this party's."""
+
+    unknown: Bools
+    """By column of a point."""
+    drops: Bools
+    twists: Bools
+    """By closed branch."""
+    squares: Bools
+    """By squared current: whether its gap is an equation."""
+
+
+class _End(NamedTuple):
+    """One end of the series impedance of every closed branch."""
+
+    side: int
+    power: Terms
+    """What enters the impedance here."""
+    voltage: Terms
+    """U here, which at the from end is behind the ratio."""
+    shunt: Complexes
+
+
+def _voltages(nodes: Ints, factors: Complexes | float = 1.0) -> Terms:
+    """U at these nodes, times the factors."""
+    return Terms.picking(2 * nodes + 1, factors)
+
+
+def _powers(pairs: Ints) -> Terms:
+    """P + jQ of these pairs."""
+    return Terms.picking(2 * pairs) + Terms.picking(2 * pairs + 1, 1j)
+
+
 class BranchFlow:
+    """The branch-flow model of the network behind some equations. Each `Terms` is a linear function of a point."""
+
     def __init__(self, equations: NetworkEquations) -> None:
-        network = self.network = equations.network
-        part, nodes = network.part, network.node_count
-        lines = np.flatnonzero(network.closed.all(axis=0))
-        plain, branch = np.setdiff1d(lines, network.switches), part.grid.branches.take(lines)
-        at_ammeter = equations.terminal[equations.quantity == terminals.CURRENT]
-        metered = np.unique(at_ammeter[at_ammeter < 2 * nodes]) - nodes
-        groups = [
-            network.keys, Kind.BRANCH.keys(part.rows["branches"][plain]),
-            Kind.PRODUCT.keys(part.rows["branches"][lines]), Kind.INJECTED_CURRENT.keys(part.rows["buses"][metered]),
-        ]  # fmt: skip
-        self.keys, starts = np.concatenate(groups), np.cumsum([len(group) for group in groups])
+        network = equations.network
+        self.network = network
+        self._closed = np.flatnonzero(network.closed.all(axis=0))
+        self._branches = network.part.grid.branches.take(self._closed)
+        with_ammeter = equations.terminal[equations.quantity == terminals.CURRENT]
+        self._metered = np.unique(with_ammeter[with_ammeter < 2 * network.node_count]) - network.node_count
+        """The buses whose injection has an ammeter."""
+        self.keys, self._flow_pairs, self._square_columns = self._lay_out_pairs()
         self.size = 2 * len(self.keys)
-        flow = np.empty(network.branch_count, dtype=np.int64)
-        flow[network.switches], flow[plain] = nodes + np.arange(len(network.switches)), np.arange(*starts[:2])
-        self._flow, self._is_ac = 2 * flow[lines], ~network.is_dc[branch.from_bus]
-        self._ends = np.array([branch.from_bus, branch.to_bus])
-        self._square_columns = 2 * np.arange(starts[1], starts[3])
-        self._metered = metered
+        """The length of a point."""
 
-        power, squared = (
-            Terms.picking(self._flow) + Terms.picking(self._flow + 1, 1j),
-            Terms.picking(2 * np.arange(*starts[1:3])),
-        )
-        near, far = Terms.picking(2 * branch.from_bus + 1, branch.ratio**-2.0), Terms.picking(2 * branch.to_bus + 1)
-        arriving = squared * branch.impedance - power
-        self.powers, self.currents = self._terminals(lines, [(power, near), (arriving, far)], squared)
-        """By terminal: its complex power, and its squared current."""
+        branches = self._branches
+        impedance = branches.impedance
+        sent = _powers(self._flow_pairs)
+        squared = Terms.picking(self._square_columns[: len(branches)])
+        near = _voltages(branches.from_bus, branches.ratio**-2.0)
+        far = _voltages(branches.to_bus)
+        ends = [
+            _End(FROM, sent, near, branches.from_shunt),
+            _End(TO, squared * impedance - sent, far, branches.to_shunt),
+        ]
+        self.powers = self._terminal_powers(ends)
+        """By terminal: its complex power."""
+        self.currents = self._terminal_currents(ends, squared)
+        """By terminal: its squared current."""
 
-        # A tie's equations belong to the area at its from end, or to the other if that one is away.
-        self.owned = network.owned[branch.from_bus]
-        self.products = near - power * branch.impedance.conj()
-        self.drops = self.products.real * 2 - near - far + squared * np.abs(branch.impedance) ** 2
-        self.across = Terms.picking(2 * branch.from_bus) - Terms.picking(2 * branch.to_bus)
-        self.shifts, self.impedance = np.radians(branch.shift_degree), np.abs(branch.impedance)
-        self.square_powers = Terms.stacked([power, self.powers[network.injection(metered)]])
-        self.square_voltages = Terms.stacked([near, Terms.picking(2 * metered + 1)])
+        self.owned = network.owned[branches.from_bus]
+        """By closed branch. A tie's equations belong to the area at its from end, or to the other if that is away."""
+        self.products = near - sent * impedance.conj()
+        """By closed branch: K + jL."""
+        self.drops = self.products.real * 2 - near - far + squared * np.abs(impedance) ** 2
+        self.across = Terms.picking(2 * branches.from_bus) - Terms.picking(2 * branches.to_bus)
+        """By closed branch: the angle at its from bus minus that at its to bus."""
+        self.shifts = np.radians(branches.shift_degree)
+        self.impedance = np.abs(impedance)
+
         self.squares = Terms.picking(self._square_columns)
-
-    def _terminals(self, lines: Ints, ends: list[tuple[Terms, Terms]], squared: Terms) -> tuple[Terms, Terms]:
-        network, grid = self.network, self.network.part.grid
-        count, nodes, branch = len(network.node), network.node_count, grid.branches.take(lines)
-
-        def placed(at: Ints, rows: Terms) -> Terms:
-            return rows.placed(at, count)
-
-        hanging = np.flatnonzero((network.closed & ~network.closed[::-1]).ravel()) + 2 * nodes
-        admittance, voltage = network.entries.admittance[network.start[hanging]], 2 * network.node[hanging] + 1
-        powers = placed(hanging, Terms.picking(voltage, admittance.conj()))
-        currents = placed(hanging, Terms.picking(voltage, np.abs(admittance) ** 2))
-        for side, ((power, voltages), shunt) in enumerate(zip(ends, (branch.from_shunt, branch.to_shunt), strict=True)):
-            powers += placed(network.end(lines, side), power + voltages * shunt.conj())
-            current = squared + (power * (2 * shunt)).real + voltages * np.abs(shunt) ** 2
-            currents += placed(network.end(lines, side), current * branch.ratio ** (2.0 * side - 2))
-        buses, ports = np.arange(nodes), 2 * (nodes + len(network.switches) + np.arange(len(network.part.ports)))
-        powers += placed(network.injection(network.node), powers)
-        powers += placed(network.injection(buses), Terms.picking(2 * buses + 1, grid.buses.shunt.conj()))
-        powers += placed(network.injection(network.part.ports.bus), Terms.picking(ports) + Terms.picking(ports + 1, 1j))
-        return powers, currents + placed(
-            network.injection(self._metered), Terms.picking(self._square_columns[len(lines) :])
-        )
+        """The squared currents: those of the closed branches, then those of the metered injections."""
+        self.square_powers = Terms.stacked([sent, self.powers[network.injection(self._metered)]])
+        self.square_voltages = Terms.stacked([near, _voltages(self._metered)])
+        """By squared current: the power and the U that it must agree with."""
 
     def flat(self, state: Floats) -> Floats:
-        """From a state of the network's pairs, with no flow on any other branch."""
+        """The point for a state of the network's pairs, with no flow on any other branch."""
         point = np.append(state.ravel(), np.zeros(self.size - state.size))
         point[1 : 2 * self.network.node_count : 2] **= 2
         return point
 
     def state(self, point: Floats) -> Floats:
+        """The state of the network's pairs at a point."""
+        nodes = self.network.node_count
         state = point[: 2 * len(self.network.keys)].reshape(-1, 2).copy()
-        state[: self.network.node_count, 1] = np.sqrt(np.maximum(state[: self.network.node_count, 1], 0))
+        state[:nodes, 1] = np.sqrt(np.maximum(state[:nodes, 1], 0))
         return state
 
-    def in_use(self, frames: Ints, free: Bools) -> tuple[Bools, Bools, Bools, Bools]:
-        """For what the readings observe: the unknowns, and the drops, angles and squares whose equations are ours."""
-        tied = (frames[self._ends[0]] == frames[self._ends[1]]) & (frames[self._ends[0]] >= 0)
+    def in_use(self, frames: Ints, free: Bools) -> InUse:
+        """The unknowns and equations in use, given what the observability analysis says of the network's pairs."""
+        from_frame = frames[self._branches.from_bus]
+        tied = (from_frame == frames[self._branches.to_bus]) & (from_frame >= 0)
+        injection_known = frames[self._metered] >= 0
+        is_ac = ~self.network.is_dc[self._branches.from_bus]
         unknown = np.append(free.ravel(), np.zeros(self.size - free.size, dtype=bool))
-        unknown[self._flow], unknown[self._flow + 1] = tied, tied & self._is_ac
-        unknown[self._square_columns] = np.append(tied, frames[self._metered] >= 0)
+        unknown[2 * self._flow_pairs] = tied
+        unknown[2 * self._flow_pairs + 1] = tied & is_ac
+        unknown[self._square_columns] = np.append(tied, injection_known)
         ours = tied & self.owned
-        return unknown, ours, ours & self._is_ac, np.append(ours, frames[self._metered] >= 0)
+        return InUse(unknown, drops=ours, twists=ours & is_ac, squares=np.append(ours, injection_known))
 
     def gaps(self, point: Floats) -> Floats:
         """By how much each squared current exceeds what its power and voltage give."""
         return self.squares @ point - np.abs(self.square_powers @ point) ** 2 / (self.square_voltages @ point)
 
     def gap_slopes(self, point: Floats) -> Terms:
+        """The derivatives of `gaps` at a point."""
         ratio: Complexes = (self.square_powers @ point) / (self.square_voltages @ point)
         return self.squares - (self.square_powers * (2 * ratio.conj())).real + self.square_voltages * np.abs(ratio) ** 2
 
     def twists(self, point: Floats) -> Floats:
-        """By how much the angle across each branch exceeds what its flow gives."""
+        """By how much the angle across each closed branch exceeds what its flow gives."""
         return self.across @ point - self.shifts - np.angle(self.products @ point)
 
     def twist_slopes(self, point: Floats) -> Terms:
+        """The derivatives of `twists` at a point."""
         return self.across - (self.products * (1 / (self.products @ point))).imag
+
+    def _lay_out_pairs(self) -> tuple[Ints, Ints, Ints]:
+        """The keys of all pairs, the pair of each closed branch's flow, and the column of each squared current."""
+        network = self.network
+        rows = network.part.rows
+        lines = np.setdiff1d(self._closed, network.switches)
+        keys = np.concatenate(
+            [
+                network.keys,
+                Kind.BRANCH.keys(rows["branches"][lines]),
+                Kind.PRODUCT.keys(rows["branches"][self._closed]),
+                Kind.INJECTED_CURRENT.keys(rows["buses"][self._metered]),
+            ]
+        )
+        first_square = len(network.keys) + len(lines)
+        flow_pairs = np.empty(network.branch_count, dtype=np.int64)
+        flow_pairs[network.switches] = network.switch_pairs
+        flow_pairs[lines] = np.arange(len(network.keys), first_square)
+        return keys, flow_pairs[self._closed], 2 * np.arange(first_square, len(keys))
+
+    def _terminal_powers(self, ends: list[_End]) -> Terms:
+        network = self.network
+        count = len(network.node)
+        hanging, admittance = self._hanging_ends()
+        powers = _voltages(network.node[hanging], admittance.conj()).placed(hanging, count)
+        for end in ends:
+            entering = end.power + end.voltage * end.shunt.conj()
+            powers += entering.placed(network.end(self._closed, end.side), count)
+
+        # An injection is the sum of the branch ends at its bus, of its shunt, and of its ports.
+        buses = np.arange(network.node_count)
+        powers += powers.placed(network.injection(network.node), count)
+        powers += _voltages(buses, network.part.grid.buses.shunt.conj()).placed(network.injection(buses), count)
+        powers += _powers(network.port_pairs).placed(network.injection(network.part.ports.bus), count)
+        return powers
+
+    def _terminal_currents(self, ends: list[_End], squared: Terms) -> Terms:
+        """The squared currents at branch ends and at metered injections, given those in the series impedances."""
+        network = self.network
+        count = len(network.node)
+        hanging, admittance = self._hanging_ends()
+        currents = _voltages(network.node[hanging], np.abs(admittance) ** 2).placed(hanging, count)
+        for end in ends:
+            entering = squared + (end.power * (2 * end.shunt)).real + end.voltage * np.abs(end.shunt) ** 2
+            if end.side == FROM:
+                entering = entering * self._branches.ratio**-2.0
+            currents += entering.placed(network.end(self._closed, end.side), count)
+        injected = Terms.picking(self._square_columns[len(self._closed) :])
+        return currents + injected.placed(network.injection(self._metered), count)
+
+    def _hanging_ends(self) -> tuple[Ints, Complexes]:
+        """The terminals of closed ends whose other end is open, and the admittance to ground that each then is."""
+        network = self.network
+        sides, branches = np.nonzero(network.closed & ~network.closed[::-1])
+        hanging = network.end(branches, sides)
+        return hanging, network.entries.admittance[network.start[hanging]]
