@@ -1,54 +1,180 @@
-"""Reading a grid in whichever format its file has."""
+"""The table of grid formats, and reading a grid in whichever of them its file has.
+
+To add a format, give it a folder and a row in `TEXT_FORMATS` or `JSON_FORMATS`. The first row that recognises a file
+reads it. A row's reader imports the format's folder only when it is called, so that a run loads one reader alone.
+"""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from tieline_core.errors import FileError
+from tieline_core.formats.native import GRID_FORMAT
 from tieline_core.formats.text import decode, read_bytes, without_collection
 from tieline_core.grid.tables import Grid
 
-_OPENDSS = re.compile(r"""^[ \t]*new[ \t]+(object *= *)?["']?circuit\.""", re.IGNORECASE | re.MULTILINE)
-_PSSE = re.compile(r"\s*(@!|[01][ \t,]+[0-9.]+[ \t,]+[23][0-9][\s,/])")
+_HEAD_LENGTH = 100_000
+"""A telling line is sought in so many characters from the start: past long comments, but not through a large file."""
+_PSSE_FIRST_LINE = re.compile(r"\s*(@!|[01][ \t,]+[0-9.]+[ \t,]+[23][0-9][\s,/])")
+"""A comment, or the change code, the base power and the version."""
+_OPENDSS_CIRCUIT = re.compile(r"""^[ \t]*new[ \t]+(object *= *)?["']?circuit\.""", re.IGNORECASE | re.MULTILINE)
+_MATPOWER_STATEMENT = re.compile(r"^\s*(function\b|mpc\.)", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class GridSource:
+    """A decoded file whose format is not yet known."""
+
+    path: Path
+    text: str
+    encoding: str | None
+    """The encoding that the user named, for the further files that this one refers to."""
+
+    @property
+    def suffix(self) -> str:
+        """The file name's ending in lower case, with its dot."""
+        return self.path.suffix.lower()
+
+    @property
+    def head(self) -> str:
+        """The start of the text, where a format shows itself."""
+        return self.text[:_HEAD_LENGTH]
+
+    @cached_property
+    def document(self) -> dict[str, Any]:
+        """The text parsed as JSON, or an empty dict if that is no object. Faulty JSON is refused by line."""
+        from tieline_core.formats.native.grid_json import parse_json
+
+        document = parse_json(self.text, self.path)
+        return document if isinstance(document, dict) else {}
+
+
+@dataclass(frozen=True)
+class GridFormat:
+    """One row of the table of formats."""
+
+    name: str
+    """As it stands in the message that lists the formats."""
+    rank: int
+    """Its place in that message, which names the most common formats first."""
+    recognises: Callable[[GridSource], bool]
+    read: Callable[[GridSource], Grid]
+
+
+def _read_psse(source: GridSource) -> Grid:
+    from tieline_core.formats.psse.reader import read_psse
+
+    return read_psse(source.text, source.path)
+
+
+def _read_opendss(source: GridSource) -> Grid:
+    from tieline_core.formats.opendss.reader import read_opendss
+
+    return read_opendss(source.text, source.path, source.encoding)
+
+
+def _read_matpower(source: GridSource) -> Grid:
+    from tieline_core.formats.matpower.reader import read_matpower
+
+    return read_matpower(source.text, source.path)
+
+
+def _read_pandapower(source: GridSource) -> Grid:
+    from tieline_core.formats.pandapower.json_file import read_pandapower
+
+    return read_pandapower(source.document, source.path)
+
+
+def _read_native(source: GridSource) -> Grid:
+    from tieline_core.formats.native.grid_json import grid_from_json
+
+    return grid_from_json(source.document, source.path)
+
+
+def _read_power_grid_model(source: GridSource) -> Grid:
+    from tieline_core.formats.power_grid_model.reader import read_pgm
+
+    return read_pgm(source.document, source.path)
+
+
+TEXT_FORMATS = (
+    GridFormat(
+        name="a PSS/E RAW file",
+        rank=2,
+        recognises=lambda source: source.suffix == ".raw" or bool(_PSSE_FIRST_LINE.match(source.text)),
+        read=_read_psse,
+    ),
+    GridFormat(
+        name="an OpenDSS script",
+        rank=3,
+        recognises=lambda source: source.suffix == ".dss" or bool(_OPENDSS_CIRCUIT.search(source.head)),
+        read=_read_opendss,
+    ),
+    GridFormat(
+        name="a MATPOWER case",
+        rank=1,
+        recognises=lambda source: source.suffix == ".m" or bool(_MATPOWER_STATEMENT.search(source.head)),
+        read=_read_matpower,
+    ),
+)
+"""The formats of files that do not start as JSON does, in the order in which they are tried."""
+
+JSON_FORMATS = (
+    GridFormat(
+        name="pandapower",
+        rank=2,
+        recognises=lambda source: source.document.get("_class") == "pandapowerNet",
+        read=_read_pandapower,
+    ),
+    GridFormat(
+        name="Tieline",
+        rank=1,
+        recognises=lambda source: source.document.get("format") == GRID_FORMAT or "buses" in source.document,
+        read=_read_native,
+    ),
+    GridFormat(
+        name="power-grid-model",
+        rank=3,
+        recognises=lambda source: "data" in source.document or "node" in source.document,
+        read=_read_power_grid_model,
+    ),
+)
+"""The formats of files that start with a brace or a bracket, in the order in which they are tried."""
 
 
 @without_collection()
 def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
-    text = decode(read_bytes(path), path, encoding)
-    if text.lstrip()[:1] in "{[":
-        return _read_json(text, path)
-    if path.suffix.lower() == ".raw" or _PSSE.match(text):
-        from tieline_core.formats.psse.reader import read_psse
-
-        return read_psse(text, path)
-    if path.suffix.lower() == ".dss" or _OPENDSS.search(text[:100_000]):
-        from tieline_core.formats.opendss.reader import read_opendss
-
-        return read_opendss(text, path, encoding)
-    if path.suffix.lower() == ".m" or re.search(r"^\s*(function\b|mpc\.)", text[:100_000], re.MULTILINE):
-        from tieline_core.formats.matpower.reader import read_matpower
-
-        return read_matpower(text, path)
-    if path.suffix.lower() == ".json":
-        return _read_json(text, path)  # for the line at fault
-    formats = "a MATPOWER case, a PSS/E RAW file, an OpenDSS script nor JSON of Tieline, pandapower or power-grid-model"
-    raise FileError(path, [("", f"it is neither {formats}")])
+    """Read a grid from a file in any known format, or raise FileError. `encoding` names the file's code page."""
+    source = GridSource(path, decode(read_bytes(path), path, encoding), encoding)
+    if source.text.lstrip().startswith(("{", "[")):
+        return _read_json(source)
+    for grid_format in TEXT_FORMATS:
+        if grid_format.recognises(source):
+            return grid_format.read(source)
+    if source.suffix == ".json":
+        return _read_json(source)  # it fails, but names the line at fault
+    cause = f"it is neither {', '.join(_names(TEXT_FORMATS))} nor JSON of {_json_formats_in_words()}"
+    raise FileError(path, [("", cause)])
 
 
-def _read_json(text: str, path: Path) -> Grid:
-    from tieline_core.formats.native import grid_json
+def _read_json(source: GridSource) -> Grid:
+    for grid_format in JSON_FORMATS:
+        if grid_format.recognises(source):
+            return grid_format.read(source)
+    hint = f'Tieline\'s own starts with "format": "{GRID_FORMAT}"'
+    raise FileError(source.path, [("", f"this JSON is no grid of {_json_formats_in_words()}: {hint}")])
 
-    document = grid_json.parse_json(text, path)
-    if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
-        from tieline_core.formats.pandapower.json_file import read_pandapower
 
-        return read_pandapower(document, path)
-    if isinstance(document, dict) and (document.get("format") == grid_json.FORMAT or "buses" in document):
-        return grid_json.grid_from_json(document, path)
-    if isinstance(document, dict) and document.keys() & {"data", "node"}:
-        from tieline_core.formats.power_grid_model.reader import read_pgm
+def _names(formats: Iterable[GridFormat]) -> list[str]:
+    ranked = sorted(formats, key=lambda grid_format: grid_format.rank)
+    return [grid_format.name for grid_format in ranked]
 
-        return read_pgm(document, path)
-    own = f'Tieline\'s own starts with "format": "{grid_json.FORMAT}"'
-    raise FileError(path, [("", f"this JSON is no grid of Tieline, pandapower or power-grid-model: {own}")])
+
+def _json_formats_in_words() -> str:
+    *others, last = _names(JSON_FORMATS)
+    return f"{', '.join(others)} or {last}"

@@ -70,10 +70,17 @@ def test_a_workbook_equals_the_clean_file(read, tmp_path):
 
 def test_all_faulty_rows_are_named_at_once(read):
     rows = {
-        "vm,999,,1,1": "no bus '999'", "p_flow,999,to,1,1": "no branch '999'", "vm,1,,high,1": "'high' is not a number",
-        "vm,1,,1,-0.01": "negative", "volts,1,,1,1": "no type", "p_flow,1,,1,1": "side from or to",
-        "vm,1,,1,02,0,01": "decimal comma", "vm,1,,nan,1": "not a number", "vm,1,,inf,1": "finite", "vm,1": "2 cells",
-    }  # fmt: skip
+        "vm,999,,1,1": "no bus '999'",
+        "p_flow,999,to,1,1": "no branch '999'",
+        "vm,1,,high,1": "'high' is not a number",
+        "vm,1,,1,-0.01": "negative",
+        "volts,1,,1,1": "no type",
+        "p_flow,1,,1,1": "side from or to",
+        "vm,1,,1,02,0,01": "decimal comma",
+        "vm,1,,nan,1": "not a number",
+        "vm,1,,inf,1": "finite",
+        "vm,1": "2 cells",
+    }
     lines = refusal(read, "\n".join([HEADER, *rows])).splitlines()
     for number, (line, cause) in enumerate(zip(lines, rows.values(), strict=True), 2):
         assert f"scan.csv, row {number}: " in line

@@ -14,13 +14,16 @@ FOLDER = Path(__file__).parent
 
 
 def bundled_names() -> list[str]:
+    """Give the names of the bundled grids, sorted so that case14 comes before case118."""
     return sorted((path.stem for path in FOLDER.glob("*.json")), key=natural_order)
 
 
 def load_grid(source: str | os.PathLike[str], encoding: str | None = None) -> Grid:
-    """A file, or the name of a bundled grid."""
+    """Read a grid from a file, or by the name of a bundled grid. A file of that name comes first."""
     path = Path(source)
-    if not os.path.isfile(path) and str(source) in bundled_names():  # noqa: PTH113
+    # Unlike Path.is_file, this does not raise for a name that is too long or a folder that may not be read.
+    is_file = os.path.isfile(path)  # noqa: PTH113
+    if not is_file and str(source) in bundled_names():
         path = FOLDER / f"{source}.json"
     elif not os.path.lexists(path):
         raise FileError(path, [("", f"there is no such file. The bundled grids are {', '.join(bundled_names())}")])

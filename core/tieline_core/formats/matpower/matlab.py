@@ -1,179 +1,192 @@
-"""A MATLAB case file as named tables, with the line of each row."""
+"""A MATLAB case file as named tables, with the line of each row.
+
+The statements are carried out in order, as far as cases use the language: tables, assignments, `if` and MATPOWER's
+names for columns. Anything else is refused by line, because skipping it could leave a table in the wrong units.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from tieline_core.arrays import Floats
 from tieline_core.errors import FileError
-from tieline_core.formats.matpower.expressions import Expression
+from tieline_core.formats.matpower.expressions import Expression, scalar
+from tieline_core.formats.matpower.statements import STRING_MARK, Statement, split_statements
+
+
+class _IndexFunction(NamedTuple):
+    """One of MATPOWER's functions that return column numbers."""
+
+    names: str
+    """The usual names of its first results, which `define_constants` sets."""
+    numbers: list[int]
+    """All its results, in the order in which it returns them."""
+
 
 _INDEX_FUNCTIONS = {
-    "idx_bus": (
+    "idx_bus": _IndexFunction(
         "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN",
         [1, 2, 3, 4, *range(1, 18)],
     ),
-    "idx_brch": (
+    "idx_brch": _IndexFunction(
         "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS PF QF PT QT MU_SF MU_ST ANGMIN ANGMAX",
         [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
     ),
-    "idx_gen": (
+    "idx_gen": _IndexFunction(
         "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
         [*range(1, 11), *range(22, 26), *range(11, 22)],
     ),
-    "idx_cost": ("PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST", [1, 2, 1, 2, 3, 4, 5]),
+    "idx_cost": _IndexFunction("PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST", [1, 2, 1, 2, 3, 4, 5]),
 }
-"""MATPOWER's column numbers, in the order in which each function returns them."""
-_STRING_OR_COMMENT = re.compile(r"""(?<![\w)\]}.'])'(?:[^']|'')*'|"[^"]*"|[%#].*|\.\.\..*""")
-_ONLY_NUMBERS = re.compile(r"[-+.0-9eE,; \t]+")
-_TABLE = re.compile(r"([\w.]+)\s*=\s*\[")
-_TEXT = re.compile(r"[\w.]+(\s*\{[^=]*\})?\s*=\s*(\{.*\}|\$)", re.DOTALL)
+_UNSUPPORTED_KEYWORDS = ("for", "while", "switch", "elseif", "try")
+_LONGEST_QUOTE = 70
+"""A message quotes at most so many characters of a statement."""
 
-Statement = list[tuple[int, str]]
+_FUNCTION_HEAD = re.compile(r"function\s+\[?\s*(?P<result>\w+)\s*\]?\s*=")
+_UNPACKING = re.compile(r"\[(?P<names>[\w\s,~]*)\]\s*=\s*(?P<function>\w+)(\(\))?")
+_TABLE_START = re.compile(r"([\w.]+)\s*=\s*\[")
+_TEXT_ASSIGNMENT = re.compile(r"[\w.]+(\s*\{[^=]*\})?\s*=\s*(\{.*\}|\$)", re.DOTALL)
+"""A string or a cell array is assigned, such as the names of the buses. The grid needs none of them."""
 
 
 @dataclass
 class MatlabFile:
+    """The variables that a case file sets. Each dict is keyed by the full name, such as `mpc.bus`."""
+
     path: object
     names: dict[str, Floats] = field(default_factory=dict)
     lines: dict[str, list[int]] = field(default_factory=dict)
+    """The line of each row, or only the line of the assignment for a value that was calculated."""
     headings: dict[str, list[str]] = field(default_factory=dict)
-    """From a `%column_names%` comment above a table."""
+    """The names in a `%column_names%` comment above a table."""
     prefix: str = "mpc."
+    """The struct that the file's function returns, with its dot. It is empty where the tables are returned singly."""
 
     def table(self, name: str) -> Floats | None:
+        """Give the case's table of a name such as `bus`, or None if the file sets none."""
         return self.names.get(self.prefix + name)
 
     def place(self, name: str, row: int = 0) -> str:
+        """Name the line of a table's row for a message, or give empty text if there is no such table."""
         lines = self.lines.get(self.prefix + name)
-        return f"line {lines[min(row, len(lines) - 1)]}" if lines else ""
+        if not lines:
+            return ""
+        return f"line {lines[min(row, len(lines) - 1)]}"
 
 
 def read_matlab(text: str, path: object) -> MatlabFile:
+    """Evaluate a case file's first function, or raise FileError with the line that cannot be evaluated."""
     file = MatlabFile(path)
-    headings: dict[int, list[str]] = {}
-    conditions: list[bool] = []
-    for statement in _statements(text, path, headings):
-        line, code = statement[0][0], " ".join(piece for _, piece in statement).strip()
-        word = re.split(r"[^\w.]", code, maxsplit=1)[0]
+    conditions: list[bool] = []  # for each open `if`, whether its present branch is taken
+    for statement in split_statements(text, path):
+        code = " ".join(statement.pieces).strip()
+        first_word = re.split(r"[^\w.]", code, maxsplit=1)[0]
         try:
-            if word == "if":
-                conditions.append(all(conditions) and bool(Expression(code[2:], file.names).value().all()))
-            elif word == "else" and code == word and conditions:
-                conditions[-1] = not conditions[-1]
-            elif word == "end":
-                conditions = conditions[:-1]
-            elif word in ("for", "while", "switch", "elseif", "try"):
-                raise ValueError(f"'{word}' is not supported")
-            elif not all(conditions):
+            if _follow_control_flow(file, code, first_word, conditions) or not all(conditions):
                 continue
-            elif word == "return" or (word == "function" and file.names):
+            if first_word == "return" or (first_word == "function" and file.names):
                 break
-            else:
-                _run(file, statement, code, word)
-                if line in headings:
-                    file.headings[word] = headings[line]
+            _carry_out(file, statement, code, first_word)
         except (ValueError, IndexError) as error:
-            raise FileError(path, [(f"line {line}", f"cannot evaluate `{code[:70]}`: {error}")]) from None
+            cause = f"cannot evaluate `{code[:_LONGEST_QUOTE]}`: {error}"
+            raise FileError(path, [(f"line {statement.lines[0]}", cause)]) from None
+        if statement.heading:
+            file.headings[first_word] = statement.heading
     return file
 
 
-def _run(file: MatlabFile, statement: Statement, code: str, word: str) -> None:
-    unpacking = re.fullmatch(r"\[([\w\s,~]*)\]\s*=\s*(\w+)(\(\))?", code)
-    if word == "function":
-        returned = re.match(r"function\s+\[?\s*(\w+)\s*\]?\s*=", code)
-        file.prefix = f"{returned[1]}." if returned else ""
-    elif word == "define_constants":
-        for names, numbers in _INDEX_FUNCTIONS.values():
-            file.names |= {name: np.array([[float(n)]]) for name, n in zip(names.split(), numbers, strict=False)}
-    elif unpacking and unpacking[2] in _INDEX_FUNCTIONS:
-        pairs = zip(unpacking[1].replace(",", " ").split(), _INDEX_FUNCTIONS[unpacking[2]][1], strict=False)
-        file.names |= {name: np.array([[float(number)]]) for name, number in pairs}
-    elif _TABLE.match(code) and code.endswith("]") and code.count("[") == 1:
-        if "$" not in code:
-            file.names[word], file.lines[word] = _table(file, statement)
-    elif not _TEXT.fullmatch(code):
-        Expression(";".join(piece for _, piece in statement), file.names).assign()
-        file.lines.setdefault(word, [statement[0][0]])
+def _follow_control_flow(file: MatlabFile, code: str, first_word: str, conditions: list[bool]) -> bool:
+    """Update `conditions` if the statement is `if`, `else` or `end`, and say whether it was one of them."""
+    if first_word in _UNSUPPORTED_KEYWORDS:
+        raise ValueError(f"'{first_word}' is not supported")
+    if first_word == "if":
+        # Inside a branch that is not taken, the condition may use names that were never set.
+        holds = all(conditions) and bool(Expression(code.removeprefix("if"), file.names).value().all())
+        conditions.append(holds)
+    elif code == "else" and conditions:
+        conditions[-1] = not conditions[-1]
+    elif first_word == "end":
+        if conditions:  # otherwise it ends the function
+            conditions.pop()
+    else:
+        return False
+    return True
 
 
-def _table(file: MatlabFile, statement: Statement) -> tuple[Floats, list[int]]:
-    written = [
-        (line, text)
-        for line, piece in statement
-        for text in piece.rpartition("[")[2].partition("]")[0].split(";")
-        if text.replace(",", "").strip()
-    ]
-    if written:
+def _carry_out(file: MatlabFile, statement: Statement, code: str, first_word: str) -> None:
+    unpacking = _UNPACKING.fullmatch(code)
+    if first_word == "function":
+        head = _FUNCTION_HEAD.match(code)
+        file.prefix = f"{head['result']}." if head else ""
+    elif first_word == "define_constants":
+        for function in _INDEX_FUNCTIONS.values():
+            _set_column_numbers(file, function.names.split(), function)
+    elif unpacking and unpacking["function"] in _INDEX_FUNCTIONS:
+        names = unpacking["names"].replace(",", " ").split()
+        _set_column_numbers(file, names, _INDEX_FUNCTIONS[unpacking["function"]])
+    elif _TABLE_START.match(code) and code.endswith("]") and code.count("[") == 1:
+        if STRING_MARK not in code:
+            file.names[first_word], file.lines[first_word] = _read_table(file, statement)
+    elif not _TEXT_ASSIGNMENT.fullmatch(code):
+        # Between brackets, a line break separates rows as a semicolon does.
+        Expression(";".join(statement.pieces), file.names).assign()
+        file.lines.setdefault(first_word, [statement.lines[0]])
+
+
+def _set_column_numbers(file: MatlabFile, names: Iterable[str], function: _IndexFunction) -> None:
+    for name, number in zip(names, function.numbers, strict=False):
+        file.names[name] = scalar(number)
+
+
+def _read_table(file: MatlabFile, statement: Statement) -> tuple[Floats, list[int]]:
+    """Give the table that a statement `name = [...]` spells out, and the line of each of its rows."""
+    texts = []
+    lines = []
+    for line, piece in zip(statement.lines, statement.pieces, strict=True):
+        after_opening = piece.rpartition("[")[2]
+        inside = after_opening.partition("]")[0]
+        for text in inside.split(";"):
+            if text.replace(",", "").strip():
+                texts.append(text)
+                lines.append(line)
+    if texts:
         with contextlib.suppress(ValueError):  # arithmetic in a cell, or a fault: both are dealt with row by row
-            table = np.loadtxt([text.replace(",", " ") for _, text in written], comments=None, ndmin=2)
-            return table, [line for line, _ in written]
-    rows, lines, faults = [], [], []
-    for line, text in written:
+            return np.loadtxt([text.replace(",", " ") for text in texts], comments=None, ndmin=2), lines
+    table, lines = _read_row_by_row(file, texts, lines)
+    return table, lines or [statement.lines[0]]
+
+
+def _read_row_by_row(file: MatlabFile, texts: list[str], lines: list[int]) -> tuple[Floats, list[int]]:
+    rows = []
+    row_lines = []
+    faults = []
+    for line, text in zip(lines, texts, strict=True):
         try:
-            row = list(map(float, text.replace(",", " ").split()))
-        except ValueError:
-            try:
-                row = Expression(f"[{text}]", file.names).value().ravel().tolist()
-            except ValueError as error:
-                faults.append((f"line {line}", f"a cell is not a number: {error}"))
-                continue
+            row = _read_row(file, text)
+        except ValueError as error:
+            faults.append((f"line {line}", f"a cell is not a number: {error}"))
+            continue
         if row:
             rows.append(row)
-            lines.append(line)
-    width = int(np.bincount([len(row) for row in rows] or [0]).argmax())
-    faults += [
-        (f"line {line}", f"this row has {len(row)} numbers, and the others have {width}")
-        for line, row in zip(lines, rows, strict=True)
-        if len(row) != width
-    ]
+            row_lines.append(line)
+    widths = [len(row) for row in rows]
+    usual_width = int(np.bincount(widths).argmax()) if rows else 0
+    for line, width in zip(row_lines, widths, strict=True):
+        if width != usual_width:
+            faults.append((f"line {line}", f"this row has {width} numbers, and the others have {usual_width}"))
     if faults:
         raise FileError(file.path, faults)
-    return np.array(rows).reshape(len(rows), width), lines or [statement[0][0]]
+    return np.array(rows).reshape(len(rows), usual_width), row_lines
 
 
-def _statements(text: str, path: object, headings: dict[int, list[str]]) -> Iterator[Statement]:
-    """Each as its lines, without comments, and with $ for a string."""
-    statement: Statement = []
-    depth, in_comment, continued, heading = 0, 0, False, None
-    for number, line in enumerate(text.split("\n"), 1):
-        bare = line.strip()
-        in_table = depth > 0 and not (in_comment or continued or heading)
-        if in_table and _ONLY_NUMBERS.fullmatch(bare) and "..." not in bare:
-            statement.append((number, bare))  # nearly every line of a large case
-            continue
-        in_comment += (bare == "%{") - (bare == "%}" and in_comment > 0)
-        if bare.startswith("%column_names%"):
-            heading = bare.split()[1:]
-        if in_comment or not bare or bare[0] == "%":
-            continue
-        if heading:
-            headings[number], heading = heading, None
-        code = _STRING_OR_COMMENT.sub(lambda found: {"'": "$", '"': "$", ".": "\\"}.get(found[0][0], ""), bare)
-        if continued:
-            number, earlier = statement.pop()
-            code = f"{earlier} {code}"
-        continued = code.endswith("\\")
-        if continued:
-            statement.append((number, code[:-1]))
-            continue
-        begin = 0
-        if depth == 0 or re.search(r"[][(){}]", code):
-            for mark in re.finditer(r"[][(){};,]", code):
-                depth += (mark[0] in "[({") - (mark[0] in "])}")
-                if depth <= 0 and mark[0] in ";,":
-                    statement.append((number, code[begin : mark.start()]))
-                    yield from [statement] if len(statement) > 1 or statement[0][1].strip() else []
-                    statement, begin, depth = [], mark.end(), 0
-        if code[begin:].strip():
-            statement.append((number, code[begin:]))
-        if depth <= 0 and statement:
-            yield statement
-            statement, depth = [], 0
-    if statement:
-        raise FileError(path, [(f"line {statement[0][0]}", "the file ends inside this statement; is it cut off?")])
+def _read_row(file: MatlabFile, text: str) -> list[float]:
+    try:
+        return [float(cell) for cell in text.replace(",", " ").split()]
+    except ValueError:
+        return Expression(f"[{text}]", file.names).value().ravel().tolist()

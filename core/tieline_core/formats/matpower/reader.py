@@ -1,181 +1,184 @@
-"""MATPOWER case files."""
+"""A grid from the tables of a MATPOWER case. The columns have the names that MATPOWER's manual gives them."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
 
-from tieline_core.arrays import Floats, Ints, positions
+from tieline_core.arrays import Floats
 from tieline_core.errors import FileError
-from tieline_core.formats.matpower.matlab import MatlabFile, read_matlab
+from tieline_core.formats.matpower.case import Case
+from tieline_core.formats.matpower.dc_grids import read_dc_tables, with_dc_grids
+from tieline_core.formats.matpower.matlab import read_matlab
 from tieline_core.grid.checks import checked
-from tieline_core.grid.tables import DC, Branches, Buses, Converters, Generators, Grid, Loads
+from tieline_core.grid.tables import Branches, Buses, Generators, Grid, Loads
 
 _UNMODELLED = ("storage", "switch", "bus3p", "line3p", "xfmr3p", "gen3p", "load3p", "shunt3p", "buslink")
-_DC_TABLES = {"busdc": ("busdc", "dcbus"), "convdc": ("convdc", "dcconv"), "branchdc": ("branchdc", "dcbranch")}
-_DROOP = "droop Pdcset Vdcset dVdcset"
-_LOSSES = "basekVac Vmmax Vmmin Imax status LossA LossB LossCrec LossCinv"
-_DC_LAYOUTS = {
-    "busdc": {8: "busdc_i grid Pdc Vdc basekVdc", 9: "busdc_i busac_i grid Pdc Vdc basekVdc"},
-    "branchdc": {9: "fbusdc tbusdc r l c rateA rateB rateC status"},
-    "convdc": {
-        20: f"busdc_i type_dc type_ac P_g Q_g Vtar rtf xtf bf rc xc {_LOSSES}",
-        24: f"busdc_i type_dc type_ac P_g Q_g Vtar rtf xtf bf rc xc {_LOSSES} {_DROOP}",
-        34: "busdc_i busac_i type_dc type_ac P_g Q_g islcc Vtar rtf xtf transformer tm bf filter rc xc reactor "
-        f"{_LOSSES} {_DROOP}",
-    },
-}
-"""By width: the columns of MatACDC's tables and of PowerModelsACDC's, where no comment names them."""
+"""Tables of elements that Tieline lacks. To ignore them would be to estimate another grid."""
 
 
-class _Case:
-    def __init__(self, file: MatlabFile) -> None:
-        self.file = file
-        self.faults: list[tuple[str, str]] = []
+class _BusType(IntEnum):
+    PQ = 1
+    PV = 2
+    REFERENCE = 3
+    ISOLATED = 4
 
-    def table(self, name: str, width: int, required: bool = True) -> Floats:
-        table = self.file.table(name)
-        if table is None and required:
-            raise FileError(self.file.path, [("", f"it sets no {self.file.prefix}{name}, so it is no MATPOWER case")])
-        if table is None or not table.size:
-            return np.empty((0, width))
-        if table.shape[1] < width:
-            raise FileError(self.file.path, [(self.file.place(name), f"{name} needs at least {width} columns")])
-        return table
 
-    def fault(self, name: str, wrong: Floats, cause: str, shown: Floats) -> None:
-        rows = np.flatnonzero(wrong).tolist()
-        self.faults += [(self.file.place(name, row), cause.format(f"{shown[row]:g}")) for row in rows]
+class _Bus(IntEnum):
+    """The columns of `bus` that are read, counted from 0."""
 
-    def find(self, name: str, wanted: Floats, ids: Floats, noun: str = "bus") -> Ints:
-        found = positions(wanted, ids)
-        self.fault(name, found < 0, f"there is no {noun} {{}}", wanted)
-        return np.maximum(found, 0)
+    BUS_I = 0
+    BUS_TYPE = 1
+    PD = 2
+    QD = 3
+    GS = 4
+    BS = 5
+    BUS_AREA = 6
+    VM = 7
+    VA = 8
+    BASE_KV = 9
 
-    def whole(self, name: str, numbers: Floats) -> Ints:
-        wrong = ~(np.abs(numbers) < 2**53) | (numbers % 1 != 0)
-        self.fault(name, wrong, "{} is not a whole number", numbers)
-        return np.where(wrong, 0, numbers).astype(np.int64)
 
-    def dc_columns(self, kind: str) -> tuple[str, dict[str, Floats]]:
-        name = next((name for name in _DC_TABLES[kind] if self.file.table(name) is not None), kind)
-        layouts = _DC_LAYOUTS[kind]
-        table = self.table(name, min(layouts), required=False)
-        names = self.file.headings.get(self.file.prefix + name)
-        names = names or layouts[max(width for width in layouts if width <= table.shape[1])].split()
-        columns = dict(zip(names, table.T, strict=False))
-        if lacking := [column for column in layouts[min(layouts)].split() if column not in columns]:
-            raise FileError(self.file.path, [(self.file.place(name), f"{name} has no column {', '.join(lacking)}")])
-        return name, columns
+class _Gen(IntEnum):
+    """The columns of `gen` that are read, counted from 0."""
+
+    GEN_BUS = 0
+    PG = 1
+    QG = 2
+    VG = 5
+    GEN_STATUS = 7
+
+
+class _Branch(IntEnum):
+    """The columns of `branch` that are read, counted from 0."""
+
+    F_BUS = 0
+    T_BUS = 1
+    BR_R = 2
+    BR_X = 3
+    BR_B = 4
+    TAP = 8
+    SHIFT = 9
+    BR_STATUS = 10
+
+
+class _DcLine(IntEnum):
+    """The columns of `dcline` that are read, counted from 0."""
+
+    F_BUS = 0
+    T_BUS = 1
+    BR_STATUS = 2
+    PF = 3
+    QF = 5
+    QT = 6
+    LOSS0 = 15
+    LOSS1 = 16
 
 
 def read_matpower(text: str, path: Path) -> Grid:
-    case = _Case(read_matlab(text, path))
-    bus, gen, branch = case.table("bus", 10), case.table("gen", 8), case.table("branch", 11)
-    base_mva, dcline = float(case.table("baseMVA", 1).sum()), case.table("dcline", 17, required=False)
-    for name in _UNMODELLED:
-        if len(case.table(name, 0, required=False)):
-            case.faults.append((case.file.place(name), f"the table '{name}' holds elements that Tieline cannot model"))
+    """Build a checked grid from the text of a case file, or raise FileError with the lines at fault."""
+    case = Case(read_matlab(text, path))
+    bus = case.table("bus", max(_Bus) + 1)
+    gen = case.table("gen", max(_Gen) + 1)
+    branch = case.table("branch", max(_Branch) + 1)
+    base_mva = float(case.table("baseMVA", 1).sum())
+    dcline = case.table("dcline", max(_DcLine) + 1, required=False)
     if not len(bus) or not base_mva > 0:
-        raise FileError(
-            path, [(case.file.place("baseMVA" if len(bus) else "bus"), "it needs buses and a base above 0")]
-        )
+        case.refuse("baseMVA" if len(bus) else "bus", "it needs buses and a base above 0")
+    _note_unusable_entries(case, bus, gen, branch)
 
-    ids, kinds = bus[:, 0], bus[:, 1]
-    case.fault("bus", ~np.isin(kinds, (1, 2, 3, 4)), "the bus type {} is not 1, 2, 3 or 4", kinds)
-    for name, status in (("gen", gen[:, 7]), ("branch", branch[:, 10])):
-        case.fault(name, np.isnan(status), "the status is {}", status)
-    buses = Buses.of(
-        id=case.whole("bus", ids), base_kv=bus[:, 9], area=case.whole("bus", bus[:, 6]).astype(str),
-        in_service=kinds != 4, reference=kinds == 3, vm_pu=bus[:, 7], va_degree=bus[:, 8],
-        shunt=(bus[:, 4] + 1j * bus[:, 5]) / base_mva,
-    )  # fmt: skip
-    loaded = np.flatnonzero(bus[:, 2:4].any(axis=1))
-    at = case.find("gen", gen[:, 0], ids)
-    generators = Generators.of(
-        bus=at, p_mw=gen[:, 1], q_mvar=gen[:, 2], in_service=gen[:, 7] > 0,
-        vm_pu=np.where(np.isin(kinds[at], (2, 3)), gen[:, 5], np.nan),
-    )  # fmt: skip
-    # A dcline is two injections: the estimator needs only to know that its terminals are not passive.
-    for end, power in ((0, -dcline[:, 3]), (1, dcline[:, 3] * (1 - dcline[:, 16]) - dcline[:, 15])):
-        at = case.find("dcline", dcline[:, end], ids)
-        generators = generators.followed_by(
-            Generators.of(bus=at, p_mw=power, q_mvar=dcline[:, 5 + end], in_service=dcline[:, 2] > 0)
-        )
-    branches = Branches.of(
-        id=np.arange(len(branch)) + 1, from_bus=case.find("branch", branch[:, 0], ids),
-        to_bus=case.find("branch", branch[:, 1], ids), impedance=branch[:, 2] + 1j * branch[:, 3],
-        from_shunt=0.5j * branch[:, 4], to_shunt=0.5j * branch[:, 4],
-        ratio=np.where(branch[:, 8] == 0, 1.0, branch[:, 8]), shift_degree=branch[:, 9], in_service=branch[:, 10] > 0,
-    )  # fmt: skip
-    loads = Loads.of(bus=loaded, p_mw=bus[loaded, 2], q_mvar=bus[loaded, 3])
-    grid, dc_names = _with_dc_grids(case, Grid(path.stem, base_mva, buses, branches, loads, generators))
+    buses = _buses(case, bus, base_mva)
+    generators = _generators(case, gen, bus).followed_by(_dcline_terminals(case, dcline, bus))
+    branches = _branches(case, branch, bus)
+    dc_tables = read_dc_tables(case)
+    grid = with_dc_grids(case, dc_tables, Grid(path.stem, base_mva, buses, branches, _loads(bus), generators))
     if case.faults:
         raise FileError(path, case.faults)
 
+    def place_in_either(row: int, first_name: str, first_table: Floats, second_name: str) -> str:
+        if row < len(first_table):
+            return case.file.place(first_name, row)
+        return case.file.place(second_name, row - len(first_table))
+
     def place(table: str, row: int) -> str:
+        """Name the line that a row of the grid came from. Most of its tables join two of the file's."""
         if table == "loads":
-            table, row = "buses", grid.loads.bus[row]
-        first, size, second = {
-            "buses": ("bus", len(bus), dc_names[0]), "branches": ("branch", len(branch), dc_names[1]),
-            "generators": ("gen", len(gen), "dcline"), "converters": ("", 0, dc_names[2]),
-        }[table]  # fmt: skip
-        return case.file.place(first, row) if row < size else case.file.place(second, row - size)
+            return place("buses", grid.loads.bus[row])
+        if table == "buses":
+            return place_in_either(row, "bus", bus, dc_tables.buses.name)
+        if table == "branches":
+            return place_in_either(row, "branch", branch, dc_tables.lines.name)
+        if table == "generators":
+            return place_in_either(row, "gen", gen, "dcline")
+        return case.file.place(dc_tables.converters.name, row)
 
     return checked(grid, path, place)
 
 
-def _with_dc_grids(case: _Case, grid: Grid) -> tuple[Grid, tuple[str, str, str]]:
-    """MatACDC's tables. A bipolar grid becomes one circuit from pole to pole."""
-    (bus_name, bus), (line_name, line), (name, converter) = map(case.dc_columns, ("busdc", "branchdc", "convdc"))
-    ids, first = bus["busdc_i"], len(grid.buses)
-    stated = [table for key in ("dcpol", "pol") if (table := case.file.table(key)) is not None]
-    poles = float(stated[0].sum()) if stated else 2.0
-    if poles not in (1, 2):
-        case.faults.append((case.file.place("dcpol"), f"a DC grid has 1 or 2 poles, not {poles:g}"))
-    areas = np.char.add("dc-", case.whole(bus_name, bus["grid"]).astype(str))
-    buses = Buses.of(
-        id=case.whole(bus_name, ids), phase=DC, base_kv=poles * bus["basekVdc"], vm_pu=bus["Vdc"], area=areas
+def _note_unusable_entries(case: Case, bus: Floats, gen: Floats, branch: Floats) -> None:
+    for name in _UNMODELLED:
+        if len(case.table(name, 0, required=False)):
+            case.faults.append((case.file.place(name), f"the table '{name}' holds elements that Tieline cannot model"))
+    bus_types = bus[:, _Bus.BUS_TYPE]
+    case.fault("bus", ~np.isin(bus_types, list(_BusType)), "the bus type {} is not 1, 2, 3 or 4", bus_types)
+    for name, status in (("gen", gen[:, _Gen.GEN_STATUS]), ("branch", branch[:, _Branch.BR_STATUS])):
+        case.fault(name, np.isnan(status), "the status is {}", status)
+
+
+def _buses(case: Case, bus: Floats, base_mva: float) -> Buses:
+    return Buses.of(
+        id=case.whole("bus", bus[:, _Bus.BUS_I]),
+        base_kv=bus[:, _Bus.BASE_KV],
+        area=case.whole("bus", bus[:, _Bus.BUS_AREA]).astype(str),
+        in_service=bus[:, _Bus.BUS_TYPE] != _BusType.ISOLATED,
+        reference=bus[:, _Bus.BUS_TYPE] == _BusType.REFERENCE,
+        vm_pu=bus[:, _Bus.VM],
+        va_degree=bus[:, _Bus.VA],
+        shunt=(bus[:, _Bus.GS] + 1j * bus[:, _Bus.BS]) / base_mva,
     )
-    loaded = np.flatnonzero(bus["Pdc"])
-    lines = Branches.of(
-        id=np.arange(len(line["r"])) + 1, from_bus=first + case.find(line_name, line["fbusdc"], ids, "DC bus"),
-        to_bus=first + case.find(line_name, line["tbusdc"], ids, "DC bus"), impedance=line["r"] / poles,
-        in_service=line["status"] > 0,
-    )  # fmt: skip
-    at, count = case.find(name, converter["busdc_i"], ids, "DC bus"), len(converter["busdc_i"])
-    if case.faults or not len(ids):
-        return grid, (bus_name, line_name, name)
 
-    def column(key: str, default: float) -> Floats:
-        return converter.get(key, np.full(count, default))
 
-    dc_kind, ac_kind = converter["type_dc"], converter["type_ac"]
-    ac_ids = converter["busac_i"] if "busac_i" in converter else bus.get("busac_i", ids * np.nan)[at]
-    case.fault(name, column("islcc", 0) != 0, "an LCC in a DC grid cannot be modelled; use a link", dc_kind)
-    case.fault(name, ~np.isin(dc_kind, (1, 2, 3)), "the DC control {} is not 1, 2 or 3", dc_kind)
-    case.fault(name, ~np.isin(ac_kind, (1, 2)), "the AC control {} is not 1 or 2", ac_kind)
-    case.fault(name, (dc_kind == 3) & (column("dVdcset", 0) != 0), "a droop's dead band cannot be modelled", dc_kind)
-    base, has_transformer = grid.base_mva, column("transformer", 1) != 0
-    with np.errstate(all="ignore"):
-        base_ka = base / (np.sqrt(3) * converter["basekVac"])
-    converters = Converters.of(
-        id=np.arange(count) + 1, bus=case.find(name, ac_ids, grid.buses.id), dc_bus=first + at,
-        in_service=converter["status"] > 0, transformer=(converter["rtf"] + 1j * converter["xtf"]) * has_transformer,
-        ratio=np.where(has_transformer, column("tm", 1), 1.0), filter_b_pu=converter["bf"] * column("filter", 1),
-        reactor=(converter["rc"] + 1j * converter["xc"]) * column("reactor", 1),
-        loss_constant_pu=converter["LossA"] / base, loss_linear_pu=converter["LossB"] * base_ka / base,
-        loss_rectifier_pu=converter["LossCrec"] * base_ka**2 / base,
-        loss_inverter_pu=converter["LossCinv"] * base_ka**2 / base,
-        dc_control=np.select([dc_kind == 2, dc_kind == 3], ["voltage", "droop"], "power"),
-        ac_control=np.where(ac_kind == 2, "voltage", "reactive"), p_mw=-converter["P_g"], q_mvar=-converter["Q_g"],
-        vm_pu=converter["Vtar"], vm_dc_pu=np.where(dc_kind == 3, column("Vdcset", 1), bus["Vdc"][at]),
-        p_dc_mw=column("Pdcset", 0), droop_pu_per_mw=column("droop", 0),
-    )  # fmt: skip
-    extended = replace(
-        grid, buses=grid.buses.followed_by(buses), branches=grid.branches.followed_by(lines), converters=converters,
-        loads=grid.loads.followed_by(Loads.of(bus=first + loaded, p_mw=bus["Pdc"][loaded])),
-    )  # fmt: skip
-    return extended, (bus_name, line_name, name)
+def _loads(bus: Floats) -> Loads:
+    loaded = np.flatnonzero((bus[:, _Bus.PD] != 0) | (bus[:, _Bus.QD] != 0))
+    return Loads.of(bus=loaded, p_mw=bus[loaded, _Bus.PD], q_mvar=bus[loaded, _Bus.QD])
+
+
+def _generators(case: Case, gen: Floats, bus: Floats) -> Generators:
+    at = case.find("gen", gen[:, _Gen.GEN_BUS], bus[:, _Bus.BUS_I])
+    holds_voltage = np.isin(bus[at, _Bus.BUS_TYPE], (_BusType.PV, _BusType.REFERENCE))
+    return Generators.of(
+        bus=at,
+        p_mw=gen[:, _Gen.PG],
+        q_mvar=gen[:, _Gen.QG],
+        in_service=gen[:, _Gen.GEN_STATUS] > 0,
+        vm_pu=np.where(holds_voltage, gen[:, _Gen.VG], np.nan),
+    )
+
+
+def _dcline_terminals(case: Case, dcline: Floats, bus: Floats) -> Generators:
+    """Give two injections for each line. The estimator needs only to know that its terminals are not passive."""
+    sent_mw = dcline[:, _DcLine.PF]
+    received_mw = sent_mw * (1 - dcline[:, _DcLine.LOSS1]) - dcline[:, _DcLine.LOSS0]
+    in_service = dcline[:, _DcLine.BR_STATUS] > 0
+    from_bus = case.find("dcline", dcline[:, _DcLine.F_BUS], bus[:, _Bus.BUS_I])
+    to_bus = case.find("dcline", dcline[:, _DcLine.T_BUS], bus[:, _Bus.BUS_I])
+    from_ends = Generators.of(bus=from_bus, p_mw=-sent_mw, q_mvar=dcline[:, _DcLine.QF], in_service=in_service)
+    to_ends = Generators.of(bus=to_bus, p_mw=received_mw, q_mvar=dcline[:, _DcLine.QT], in_service=in_service)
+    return from_ends.followed_by(to_ends)
+
+
+def _branches(case: Case, branch: Floats, bus: Floats) -> Branches:
+    tap = branch[:, _Branch.TAP]
+    return Branches.of(
+        id=np.arange(len(branch)) + 1,
+        from_bus=case.find("branch", branch[:, _Branch.F_BUS], bus[:, _Bus.BUS_I]),
+        to_bus=case.find("branch", branch[:, _Branch.T_BUS], bus[:, _Bus.BUS_I]),
+        impedance=branch[:, _Branch.BR_R] + 1j * branch[:, _Branch.BR_X],
+        from_shunt=0.5j * branch[:, _Branch.BR_B],
+        to_shunt=0.5j * branch[:, _Branch.BR_B],
+        ratio=np.where(tap == 0, 1.0, tap),  # MATPOWER gives a line the tap 0
+        shift_degree=branch[:, _Branch.SHIFT],
+        in_service=branch[:, _Branch.BR_STATUS] > 0,
+    )

@@ -1,174 +1,279 @@
-"""Tieline's own grid format. It holds everything that the model holds."""
+"""Reading and writing Tieline's own grid format, which holds everything that a `Grid` holds.
+
+The file differs from the grid's tables in three ways: it refers to buses and branches by id and phase instead of by
+position, it keeps DC elements in lists of their own, and it splits each complex number into two keys.
+"""
 
 from __future__ import annotations
 
 import json
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from tieline_core.errors import FileError
+from tieline_core.formats.native import GRID_FORMAT
+from tieline_core.formats.native.grid_layout import COMPLEX_COLUMNS, LAYOUTS, TableLayout
 from tieline_core.formats.native.grid_schema import GridFile
 from tieline_core.formats.tables.measurement_file import OPTIONAL, REQUIRED, measurements_from
 from tieline_core.formats.tables.table import Table
 from tieline_core.formats.text import write_atomically
-from tieline_core.grid import tables
 from tieline_core.grid.checks import checked
 from tieline_core.grid.labels import as_labels
 from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, Grid
+from tieline_core.measurements.readings import Measurements
 
-FORMAT, VERSION = "tieline-grid", 1
-_LISTS = {
-    "buses": ("buses", "dc_buses"), "branches": ("branches", "dc_lines"), "admittances": ("admittances",),
-    "loads": ("loads", "dc_loads"), "generators": ("generators", "dc_generators"), "converters": ("converters",),
-    "links": ("links",),
-}  # fmt: skip
-"""By table of the model: its lists in the file."""
-_COMPLEX = {
-    "shunt": ("shunt_g_pu", "shunt_b_pu"), "impedance": ("r_pu", "x_pu"), "from_shunt": ("from_g_pu", "from_b_pu"),
-    "to_shunt": ("to_g_pu", "to_b_pu"), "value": ("g_pu", "b_pu"),
-    "transformer": ("transformer_r_pu", "transformer_x_pu"), "reactor": ("reactor_r_pu", "reactor_x_pu"),
-}  # fmt: skip
-Row = dict[str, Any]
+VERSION = 1
+_LONGEST_QUOTE = 40
+"""A message quotes at most so many characters of a faulty value."""
+_PLAIN_CAUSES = {"missing": "it is missing", "extra_forbidden": "there is no such key"}
+"""By pydantic's type of error: the words that replace its own."""
+
+Entry = dict[str, Any]
+"""A JSON object: an entry of one of the file's lists, or the file itself."""
 
 
 def parse_json(text: str, path: object) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> Row:
-        if len(row := dict(pairs)) < len(pairs):
-            repeated = next(key for key in row if [name for name, _ in pairs].count(key) > 1)
-            raise ValueError(f"the key '{repeated}' is there twice in one object")
-        return row
-
+    """Parse JSON, or raise FileError. A key that is repeated in one object is refused, because one would be lost."""
     try:
-        return json.loads(text, object_pairs_hook=without_repeats)
+        return json.loads(text, object_pairs_hook=_without_repeated_keys)
     except json.JSONDecodeError as error:
         raise FileError(path, [(f"line {error.lineno}", f"it is not valid JSON: {error.msg}")]) from None
     except (RecursionError, ValueError) as error:
         raise FileError(path, [("", f"it is not usable JSON: {error}")]) from None
 
 
-def grid_from_json(document: Row, path: Path, needs_source: bool = True) -> Grid:
-    if document.get("version", VERSION) != VERSION:
-        cause = f"it has version {document['version']!r} of the grid format, and this Tieline reads version {VERSION}"
-        raise FileError(path, [("", cause)])
-    try:
-        file = GridFile.model_validate(document)
-    except ValidationError as error:
-        raise FileError(path, list(dict(_fault(document, fault) for fault in error.errors()).items())) from None
-    rows = {
-        table: [
-            {"phase": "dc" if name.startswith("dc_") else "", "place": f"{name}, entry {number}"} | vars(row)
-            for name in names
-            for number, row in enumerate(getattr(file, name), 1)
-        ]
-        for table, names in _LISTS.items()
-    }
-    _resolve(rows, path)
-    built = {table: _table(table, listed) for table, listed in rows.items()}
-    grid = Grid(file.name or path.stem, file.base_mva, **built, credit=file.credit)
-    checked(grid, path, lambda table, row: rows[table][row]["place"], needs_source)
+def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> Entry:
+    entry = dict(pairs)
+    if len(entry) < len(pairs):
+        counts = Counter(key for key, _ in pairs)
+        repeated = next(key for key, count in counts.items() if count > 1)
+        raise ValueError(f"the key '{repeated}' is there twice in one object")
+    return entry
+
+
+def grid_from_json(document: Entry, path: Path, needs_source: bool = True) -> Grid:
+    """Build a checked grid, with any readings, from a parsed file, or raise FileError with the entries at fault.
+
+    With `needs_source` off, the grid may lack a reference bus and a generator that holds a voltage.
+    """
+    file = _validated(document, path)
+    entries = {table: _entries_of(file, layout) for table, layout in LAYOUTS.items()}
+    _replace_ids_by_positions(entries, path)
+    tables = {table: _build_table(table, listed) for table, listed in entries.items()}
+    grid = Grid(file.name or path.stem, file.base_mva, **tables, credit=file.credit)
+    checked(grid, path, lambda table, row: entries[table][row]["place"], needs_source)
     if not file.measurements:
         return grid
-    names = [name for name in (*REQUIRED, *OPTIONAL) if name in REQUIRED or any(name in r for r in file.measurements)]
-    cells = {name: ["" if row.get(name) is None else str(row[name]) for row in file.measurements] for name in names}
-    table = Table(str(path), list(range(1, len(file.measurements) + 1)), dict(cells), noun="measurements, entry")
-    return replace(grid, readings=measurements_from(table, grid))
+    return replace(grid, readings=measurements_from(_measurement_table(file.measurements, path), grid))
 
 
-def _fault(document: Row, fault: Any) -> tuple[str, str]:
-    name, *inner = fault["loc"]
-    given = "" if fault["type"] in ("missing", "extra_forbidden") else f", not {str(fault['input'])[:40]!r}"
-    cause = {"missing": "it is missing", "extra_forbidden": "there is no such key"}.get(fault["type"], fault["msg"])
+def _validated(document: Entry, path: Path) -> GridFile:
+    version = document.get("version", VERSION)
+    if version != VERSION:
+        cause = f"it has version {version!r} of the grid format, and this Tieline reads version {VERSION}"
+        raise FileError(path, [("", cause)])
+    try:
+        return GridFile.model_validate(document)
+    except ValidationError as error:
+        # A key that may have two types gets a fault for each. One for each place is enough.
+        causes = {_fault_place(document, fault["loc"]): _fault_cause(fault) for fault in error.errors()}
+        raise FileError(path, list(causes.items())) from None
+
+
+def _fault_place(document: Entry, location: Sequence[Any]) -> str:
+    """Put pydantic's location (a top-level key, then perhaps an entry's position and its key) into words."""
+    name, *inner = location
     if not inner:
-        return str(name), cause + given
-    entry = document[name][inner[0]]
-    named = f" ({entry['id']})" if isinstance(entry, dict) and "id" in entry else ""
-    return f"{name}, entry {inner[0] + 1}{named}{''.join(f', {key}' for key in inner[1:2])}", cause + given
+        return str(name)
+    position, *keys = inner
+    place = f"{name}, entry {position + 1}"
+    entry = document[name][position]
+    if isinstance(entry, dict) and "id" in entry:
+        place += f" ({entry['id']})"
+    if keys:
+        place += f", {keys[0]}"
+    return place
 
 
-def _resolve(rows: dict[str, list[Row]], path: Path) -> None:
-    """Turn the ids that rows refer to into positions."""
-    faults = []
-    known = {
-        noun: {(str(row["id"]), row["phase"]): at for at, row in enumerate(rows[table])}
-        for noun, table in (("bus", "buses"), ("branch", "branches"))
-    }
+def _fault_cause(fault: Mapping[str, Any]) -> str:
+    if fault["type"] in _PLAIN_CAUSES:
+        return _PLAIN_CAUSES[fault["type"]]
+    given = str(fault["input"])[:_LONGEST_QUOTE]
+    return f"{fault['msg']}, not {given!r}"
 
-    def position(row: Row, noun: str, name: object, phase: str) -> int:
-        if (str(name), phase) not in known[noun]:
-            what = f"DC {noun} {name}" if phase == "dc" else f"{noun} {name}{' with phase ' + phase if phase else ''}"
-            faults.append((row["place"] + (f" ({row['id']})" if "id" in row else ""), f"there is no {what}"))
-        return known[noun].get((str(name), phase), 0)
 
+def _entries_of(file: GridFile, layout: TableLayout) -> list[Entry]:
+    """Give one table's AC entries and then its DC ones. Each gains a phase, and its place for messages."""
+    entries = []
+    for entry_list, phase in ((layout.ac, ""), (layout.dc, "dc")):
+        if entry_list is None:
+            continue
+        for number, row in enumerate(getattr(file, entry_list.key), 1):
+            entries.append({"phase": phase, "place": f"{entry_list.key}, entry {number}"} | vars(row))
+    return entries
+
+
+class _Positions:
+    """Finds buses or branches by id and phase, and adds those that do not exist to `faults`."""
+
+    def __init__(self, noun: str, entries: list[Entry], faults: list[tuple[str, str]]) -> None:
+        self._noun = noun
+        self._positions = {(str(entry["id"]), entry["phase"]): at for at, entry in enumerate(entries)}
+        self._faults = faults
+
+    def find(self, referrer: Entry, name: object, phase: str) -> int:
+        position = self._positions.get((str(name), phase))
+        if position is not None:
+            return position
+        missing = f"{self._noun} {name}"
+        if phase == "dc":
+            missing = f"DC {missing}"
+        elif phase:
+            missing = f"{missing} with phase {phase}"
+        place = f"{referrer['place']} ({referrer['id']})" if "id" in referrer else referrer["place"]
+        self._faults.append((place, f"there is no {missing}"))
+        return 0
+
+
+def _replace_ids_by_positions(entries: dict[str, list[Entry]], path: Path) -> None:
+    faults: list[tuple[str, str]] = []
+    buses = _Positions("bus", entries["buses"], faults)
+    branches = _Positions("branch", entries["branches"], faults)
     for table, columns in BUS_COLUMNS.items():
-        for row in rows[table]:
+        for entry in entries[table]:
             for column in columns:
-                phase = {"dc_bus": "dc", "other": row.get("other_phase")}.get(column, row["phase"])
-                row[column] = position(row, "bus", row["other_bus" if column == "other" else column], str(phase))
-    for row in rows["admittances"]:
-        row["branch"] = -1 if row["branch"] is None else position(row, "branch", row["branch"], row["phase"])
+                if column == "other":
+                    entry[column] = buses.find(entry, entry["other_bus"], entry["other_phase"])
+                elif column == "dc_bus":
+                    entry[column] = buses.find(entry, entry[column], "dc")
+                else:
+                    entry[column] = buses.find(entry, entry[column], entry["phase"])
+    for entry in entries["admittances"]:
+        is_shunt = entry["branch"] is None
+        entry["branch"] = -1 if is_shunt else branches.find(entry, entry["branch"], entry["phase"])
     if faults:
         raise FileError(path, faults)
 
 
-def _table(table: str, rows: list[Row]) -> Any:
-    kind = getattr(tables, table.title())
-    for row in rows:
-        for name in kind.defaults.keys() & _COMPLEX.keys():
-            row[name] = complex(*(row.get(key, 0.0) for key in _COMPLEX[name]))
+def _build_table(table: str, entries: list[Entry]) -> Any:
+    """Build the grid's table of this name. The entries gain its columns as keys."""
+    table_class = LAYOUTS[table].table_class
+    complex_columns = {name: keys for name, keys in COMPLEX_COLUMNS.items() if name in table_class.defaults}
+    for entry in entries:
+        for name, keys in complex_columns.items():
+            entry[name] = complex(entry.get(keys.real, 0.0), entry.get(keys.imaginary, 0.0))
         if table == "branches":
-            row["from_shunt"] += 0.5j * row.get("b_pu", 0.0)
-            row["to_shunt"] += 0.5j * row.get("b_pu", 0.0)
+            half_charging = 0.5j * entry.get("b_pu", 0.0)
+            entry["from_shunt"] += half_charging
+            entry["to_shunt"] += half_charging
         elif table == "buses":
-            row["phase"], row["area"] = PHASES.index(row["phase"]), str(row["area"])
-        elif table == "generators" and row["vm_pu"] is None:
-            row["vm_pu"] = np.nan
-    built = kind.of_rows(rows)
-    return replace(built, id=as_labels(row["id"] for row in rows)) if "id" in kind.defaults else built
+            entry["phase"] = PHASES.index(entry["phase"])
+            entry["area"] = str(entry["area"])
+        elif table == "generators" and entry["vm_pu"] is None:
+            entry["vm_pu"] = np.nan
+    built: Any = table_class.of_rows(entries)
+    if "id" not in table_class.defaults:
+        return built
+    return replace(built, id=as_labels(entry["id"] for entry in entries))
 
 
-def grid_to_json(grid: Grid) -> str:
-    """One row a line, without the values that are defaults."""
-    head = {"format": FORMAT, "version": VERSION, "name": grid.name, "credit": grid.credit, "base_mva": grid.base_mva}
-    lists: dict[str, list[Row]] = {}
-    for table, names in _LISTS.items():
-        for row in _rows(grid, table):
-            name = names[-1] if row["phase"] == "dc" else names[0]
-            fields = get_args(GridFile.model_fields[name].annotation)[0].model_fields
-            lists.setdefault(name, []).append({key: row[key] for key in fields if row[key] != fields[key].default})
-    if grid.readings is not None:
-        columns = {name: np.asarray(column).tolist() for name, column in grid.readings.columns().items()}
-        lists["measurements"] = [
-            {name: cell for name, cell in zip(columns, row, strict=True) if cell not in ("", np.inf) and cell == cell}
-            for row in zip(*columns.values(), strict=True)
-        ]
-    parts = [f' "{key}": {json.dumps(value)}' for key, value in head.items() if value != ""]
-    for name, rows in lists.items():
-        parts.append(f' "{name}": [\n' + ",\n".join(f"  {json.dumps(row)}" for row in rows) + "\n ]")
-    return "{\n" + ",\n".join(parts) + "\n}\n"
+def _measurement_table(entries: list[Entry], path: Path) -> Table:
+    """Give the list `measurements` as text cells, so that it goes through the same checks as a measurement file."""
+    cells: dict[str, Sequence[str]] = {}
+    for name in (*REQUIRED, *OPTIONAL):
+        if name in REQUIRED or any(name in entry for entry in entries):
+            cells[name] = ["" if entry.get(name) is None else str(entry[name]) for entry in entries]
+    return Table(str(path), list(range(1, len(entries) + 1)), cells, noun="measurements, entry")
 
 
 def write_grid_json(path: Path, grid: Grid) -> None:
+    """Write a grid, with any readings that it holds, as `grid_to_json` gives it."""
     write_atomically(path, grid_to_json(grid))
 
 
-def _rows(grid: Grid, table: str) -> list[Row]:
-    columns, phase_names = getattr(grid, table).columns(), np.array(PHASES)
-    for name in columns.keys() & _COMPLEX.keys():
-        columns |= dict(zip(_COMPLEX[name], (columns[name].real, columns[name].imag), strict=True))
-    at = np.arange(len(grid.buses)) if table == "buses" else columns[BUS_COLUMNS[table][0]]
-    columns["phase"] = phase_names[grid.buses.phase[at]]
+def grid_to_json(grid: Grid) -> str:
+    """Give a grid as JSON text with one entry a line, leaving out the values that are defaults."""
+    head = {
+        "format": GRID_FORMAT,
+        "version": VERSION,
+        "name": grid.name,
+        "credit": grid.credit,
+        "base_mva": grid.base_mva,
+    }
+    members = [f' "{key}": {json.dumps(value)}' for key, value in head.items() if value != ""]
+    for key, entries in _entry_lists(grid).items():
+        lines = ",\n".join(f"  {json.dumps(entry)}" for entry in entries)
+        members.append(f' "{key}": [\n{lines}\n ]')
+    return "{\n" + ",\n".join(members) + "\n}\n"
+
+
+def _entry_lists(grid: Grid) -> dict[str, list[Entry]]:
+    """Give the file's lists by key. Those that would be empty are left out."""
+    lists: dict[str, list[Entry]] = {}
+    for table, layout in LAYOUTS.items():
+        for row in _as_rows(_file_columns(grid, table)):
+            entry_list = layout.dc if layout.dc and row["phase"] == "dc" else layout.ac
+            fields = entry_list.schema.model_fields
+            entry = {key: row[key] for key, field in fields.items() if row[key] != field.default}
+            lists.setdefault(entry_list.key, []).append(entry)
+    if grid.readings is not None:
+        lists["measurements"] = _measurement_entries(grid.readings)
+    return lists
+
+
+def _file_columns(grid: Grid, table: str) -> dict[str, NDArray[Any]]:
+    """Give one table's columns under the file's keys, with ids in place of positions."""
+    columns = getattr(grid, table).columns()
+    for name, keys in COMPLEX_COLUMNS.items():
+        if name in columns:
+            columns[keys.real] = columns[name].real
+            columns[keys.imaginary] = columns[name].imag
+    phase_names = np.array(PHASES)
+    # An element has the phase of the first bus that it names.
+    buses = np.arange(len(grid.buses)) if table == "buses" else columns[BUS_COLUMNS[table][0]]
+    columns["phase"] = phase_names[grid.buses.phase[buses]]
     if table == "branches":
-        columns["b_pu"] = 2 * columns["from_b_pu"] * (columns["from_b_pu"] == columns["to_b_pu"])
-        columns |= {name: columns[name] - columns["b_pu"] / 2 for name in ("from_b_pu", "to_b_pu")}
+        # Equal susceptances at both ends are written as the line's charging.
+        is_symmetric = columns["from_b_pu"] == columns["to_b_pu"]
+        columns["b_pu"] = np.where(is_symmetric, 2 * columns["from_b_pu"], 0.0)
+        columns["from_b_pu"] = columns["from_b_pu"] - columns["b_pu"] / 2
+        columns["to_b_pu"] = columns["to_b_pu"] - columns["b_pu"] / 2
     elif table == "generators":
         columns["vm_pu"] = np.where(np.isnan(columns["vm_pu"]), np.array(None), columns["vm_pu"])
     elif table == "admittances":
-        columns["branch"] = np.array([*grid.branches.id.tolist(), None], dtype=object)[columns["branch"]]
+        # A shunt's branch is -1, which picks the None at the end.
+        branch_ids = np.array([*grid.branches.id.tolist(), None], dtype=object)
+        columns["branch"] = branch_ids[columns["branch"]]
         columns["other_bus"] = grid.buses.id[columns["other"]]
-        columns["other_phase"] = phase_names[grid.buses.phase[columns["other"]] % DC]
-    columns |= {name: grid.buses.id[columns[name]] for name in BUS_COLUMNS.get(table, ())}
-    return [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+        other_phase = grid.buses.phase[columns["other"]]
+        columns["other_phase"] = np.where(other_phase == DC, "", phase_names[other_phase])
+    for name in BUS_COLUMNS.get(table, ()):
+        columns[name] = grid.buses.id[columns[name]]
+    return columns
+
+
+def _measurement_entries(readings: Measurements) -> list[Entry]:
+    entries = []
+    for row in _as_rows(readings.columns()):
+        entries.append({name: cell for name, cell in row.items() if not _is_empty(cell)})
+    return entries
+
+
+def _is_empty(cell: object) -> bool:
+    """JSON has no NaN for a missing value, nor infinity for the sigma of a reading that is left out."""
+    if isinstance(cell, float):
+        return math.isnan(cell) or cell == math.inf
+    return cell == ""
+
+
+def _as_rows(columns: Mapping[str, Any]) -> list[Entry]:
+    lists = [np.asarray(column).tolist() for column in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]

@@ -1,4 +1,8 @@
-"""The rows of Tieline's JSON grid format, version 1."""
+"""The rows of Tieline's JSON grid format, version 1.
+
+Keys are written in the order in which they stand here, with those of a base class first. docs/formats.md says what
+each one means.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,14 @@ Phase = Literal["", "a", "b", "c"]
 
 
 class Row(BaseModel):
+    """An object in the file. Unknown keys, NaN and infinity are refused."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
 class DcBus(Row):
+    """An entry of `dc_buses`. Its base voltage is pole to pole."""
+
     id: Id
     base_kv: float = 0.0
     area: StrictInt | Annotated[str, StringConstraints(max_length=100)] = ""
@@ -24,6 +32,8 @@ class DcBus(Row):
 
 
 class Bus(DcBus):
+    """An entry of `buses`: a balanced bus, or one phase of a bus."""
+
     phase: Phase = ""
     reference: bool = False
     va_degree: float = 0.0
@@ -31,6 +41,8 @@ class Bus(DcBus):
 
 
 class DcLine(Row):
+    """An entry of `dc_lines`: a resistance with a breaker at each end."""
+
     id: Id
     from_bus: Id
     to_bus: Id
@@ -41,6 +53,8 @@ class DcLine(Row):
 
 
 class Branch(DcLine):
+    """An entry of `branches`: an ideal transformer at the from end, followed by a pi section."""
+
     phase: Phase = ""
     x_pu: float = 0.0
     b_pu: float = 0.0
@@ -53,6 +67,8 @@ class Branch(DcLine):
 
 
 class Admittance(Row):
+    """An entry of `admittances`: a current that leaves `bus`, in proportion to the voltage of `other_bus`."""
+
     branch: Id | None = None
     bus: Id
     phase: Phase = ""
@@ -63,25 +79,35 @@ class Admittance(Row):
 
 
 class DcLoad(Row):
+    """An entry of `dc_loads`, with its nominal power."""
+
     bus: Id
     p_mw: float = 0.0
     in_service: bool = True
 
 
 class Load(DcLoad):
+    """An entry of `loads`, with its nominal power."""
+
     phase: Phase = ""
     q_mvar: float = 0.0
 
 
 class DcGenerator(DcLoad):
+    """An entry of `dc_generators`. With `vm_pu` it holds that voltage."""
+
     vm_pu: float | None = None
 
 
 class Generator(Load):
+    """An entry of `generators`. With `vm_pu` it holds that voltage, in place of a fixed `q_mvar`."""
+
     vm_pu: float | None = None
 
 
 class Converter(Row):
+    """An entry of `converters`: a voltage-source converter between an AC bus and a DC bus."""
+
     id: Id
     bus: Id
     dc_bus: Id
@@ -107,6 +133,8 @@ class Converter(Row):
 
 
 class Link(Row):
+    """An entry of `links`: a two-terminal line-commutated link between two AC buses."""
+
     id: Id
     rectifier_bus: Id
     inverter_bus: Id
@@ -124,6 +152,8 @@ class Link(Row):
 
 
 class GridFile(Row):
+    """The whole file. The entries of `measurements` are checked later, as the rows of a measurement table."""
+
     format: Literal["tieline-grid"]
     version: Literal[1]
     name: str = ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,28 +15,46 @@ from tieline_core.formats.text import decode, read_bytes, write_atomically
 from tieline_core.grid.part import Part
 from tieline_core.running.packing import pack_part, unpack_part
 
-FORMAT, VERSION = "tieline-part", 1
+FORMAT = "tieline-part"
+VERSION = 1
+_DIGEST_LENGTH = 32
+"""In hexadecimal digits. These 128 bits are ample to notice a change, and stored files depend on the length."""
 
 
 def digest(document: object) -> str:
-    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:32]
+    """Give a fingerprint of a JSON document that does not depend on its layout or on the order of its keys."""
+    text = json.dumps(document, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def write_part(folder: Path, part: Part) -> None:
-    grid = grid_to_json(part.grid)
-    body = json.loads(json.dumps(pack_part(part) | {"grid": None}, default=np.ndarray.tolist))
-    head = {"format": FORMAT, "version": VERSION, "digest": digest([json.loads(grid), body])}
-    write_atomically(folder / "grid.json", grid)
-    write_atomically(folder / "part.json", json.dumps(head | {"part": body}) + "\n")
+    """Write grid.json and part.json into a folder. The second holds a digest of both."""
+    grid_text = grid_to_json(part.grid)
+    packed = pack_part(part) | {"grid": None}
+    # The digest must cover the values that a reader will see, so they go through JSON first.
+    body = json.loads(json.dumps(packed, default=np.ndarray.tolist))
+    document = {"format": FORMAT, "version": VERSION, "digest": digest([json.loads(grid_text), body]), "part": body}
+    write_atomically(folder / "grid.json", grid_text)
+    write_atomically(folder / "part.json", json.dumps(document) + "\n")
 
 
 def read_part(folder: Path) -> Part:
-    grid_path, path = folder / "grid.json", folder / "part.json"
-    grid, document = (parse_json(decode(read_bytes(one), one), one) for one in (grid_path, path))
-    if not isinstance(document, dict) or (document.get("format"), document.get("version")) != (FORMAT, VERSION):
-        raise FileError(path, [("", f"it is not version {VERSION} of the format {FORMAT}")])
-    if document.get("digest") != digest([grid, document.get("part")]):
+    """Read what `write_part` wrote. Files that have been edited since are refused."""
+    grid_path = folder / "grid.json"
+    part_path = folder / "part.json"
+    grid_document = _read_json(grid_path)
+    document = _read_json(part_path)
+    if not isinstance(document, dict) or document.get("format") != FORMAT or document.get("version") != VERSION:
+        raise FileError(part_path, [("", f"it is not version {VERSION} of the format {FORMAT}")])
+    if document.get("digest") != digest([grid_document, document.get("part")]):
         cause = "it or part.json was changed, which the other areas cannot know; edit the whole grid and split again"
         raise FileError(grid_path, [("", cause)])
-    rows = {table: np.array(listed, dtype=np.int64) for table, listed in document["part"]["rows"].items()}
-    return unpack_part(document["part"] | {"rows": rows}, grid_from_json(grid, grid_path, needs_source=False))
+    body = document["part"]
+    rows = {table: np.array(listed, dtype=np.int64) for table, listed in body["rows"].items()}
+    # An area may be fed only through its tie lines.
+    grid = grid_from_json(grid_document, grid_path, needs_source=False)
+    return unpack_part(body | {"rows": rows}, grid)
+
+
+def _read_json(path: Path) -> Any:
+    return parse_json(decode(read_bytes(path), path), path)

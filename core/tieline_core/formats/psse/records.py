@@ -1,130 +1,77 @@
-"""A PSS/E RAW file as sections of records with named fields."""
+"""A PSS/E RAW file as sections of records.
+
+After a head of three lines come the sections, in a fixed order and without titles. A line that starts with 0 ends a
+section, and one that starts with Q ends the file. Most records have one line. For the others, the first line tells how
+many follow, or they have closing lines of their own.
+"""
 
 from __future__ import annotations
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
 from tieline_core.errors import FileError
+from tieline_core.formats.psse.lines import Line, RecordError, layout_of
 
 VERSIONS = (33, 34, 35)
 _SECTIONS = (
-    "bus", "load", "fixed shunt", "generator", "branch", "switching device", "transformer", "area",
-    "two-terminal DC line", "VSC DC line", "impedance correction", "multi-terminal DC line", "multi-section line",
-    "zone", "inter-area transfer", "owner", "FACTS device", "switched shunt", "GNE device", "induction machine",
+    "bus",
+    "load",
+    "fixed shunt",
+    "generator",
+    "branch",
+    "switching device",
+    "transformer",
+    "area",
+    "two-terminal DC line",
+    "VSC DC line",
+    "impedance correction",
+    "multi-terminal DC line",
+    "multi-section line",
+    "zone",
+    "inter-area transfer",
+    "owner",
+    "FACTS device",
+    "switched shunt",
+    "GNE device",
+    "induction machine",
     "substation",
-)  # fmt: skip
-_LAYOUTS = {
-    "case": {33: "IC SBASE REV"},
-    "bus": {33: "I NAME BASKV IDE AREA 2 VM VA"},
-    "load": {33: "I ID STATUS 2 PL QL IP IQ YP YQ", 34: "I ID STATUS 2 PL QL IP IQ YP YQ 3 DGENP DGENQ DGENF"},
-    "fixed shunt": {33: "I ID STATUS GL BL"},
-    "generator": {33: "I ID PG QG QT QB VS IREG 6 STAT", 35: "I ID PG QG QT QB VS IREG 7 STAT"},
-    "branch": {33: "I J CKT R X B 3 GI BI GJ BJ ST", 34: "I J CKT R X B 13 GI BI GJ BJ ST"},
-    "switching device": {34: "I J CKT X 12 ST"},
-    "transformer": {33: "I J K CKT CW CZ CM MAG1 MAG2 2 STAT", 34: "I J K CKT CW CZ CM MAG1 MAG2 2 STAT 9 ZCOD"},
-    "impedances": {33: "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"},
-    "winding": {33: "WINDV NOMV ANG 3 COD 6 TAB", 34: "WINDV NOMV ANG 12 COD 6 TAB", 35: "WINDV NOMV ANG 12 COD 7 TAB"},
-    "two-terminal DC line": {33: "NAME MDC RDC SETVL VSCHD VCMOD RCOMP"},
-    "bridge": {33: "IP NB 2 RC XC EBAS TR TAP"},
-    "VSC DC line": {33: "NAME MDC RDC"},
-    "converter": {33: "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS 5 REMOT"},
-    "impedance correction": {33: "I"},
-    "multi-terminal DC line": {33: "NAME NCONV NDCBS NDCLN MDC"},
-    "FACTS device": {33: "NAME I J MODE 2 VSET 12 REMOT"},
-    "switched shunt": {33: "I 2 STAT 5 BINIT", 35: "I ID 2 STAT 6 BINIT"},
-    "induction machine": {33: "I ID STAT 10 PSET"},
-    "substation": {34: "IS NAME"},
-    "node": {34: "NI NAME I STATUS"},
-    "substation switch": {34: "NI NJ CKT NAME TYPE STATUS"},
-    "terminal": {34: "I NI"},
-}
-"""By kind of line and the version that brings it: the fields that are read. A number skips so many."""
+)
+_SECTIONS_SINCE_34 = ("switching device", "substation")
+_OPTIONAL_SECTIONS = ("GNE device", "induction machine", "substation")
+"""A file may end before any of these, even without a closing Q."""
+_END_OF_SECTION = "0"
+_END_OF_FILE = "Q"
+_TITLE_LINES = 2
+_DEFAULT_ZERO_IMPEDANCE = 1e-4
+"""PSS/E's default for THRSHZ, in per unit."""
+_NUMBERS_PER_POINT = 3
+_POINTS_PER_LINE = 6
+"""From version 34 on, a point of an impedance correction table is a tap and a complex factor, and six fill a line."""
+
 _FIELD = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^\s,/'"]+)|(?=,))\s*,?""")
+"""Text in either kind of quotes, a bare word, or nothing before a comma. Commas or spaces separate fields."""
 _THRESHOLD = re.compile(r"THRSHZ\s*=\s*([0-9]*\.?[0-9]+(?:E[-+]?[0-9]+)?)", re.IGNORECASE)
 
 
-class RecordError(Exception):
-    def __init__(self, line: Line, cause: str) -> None:
-        super().__init__(cause)
-        self.fault = (line.place, cause)
-
-
-@dataclass(frozen=True)
-class Line:
-    kind: str
-    row: int
-    fields: list[str]
-    layout: dict[str, int]
-
-    @property
-    def place(self) -> str:
-        return f"line {self.row} ({self.kind})"
-
-    def text(self, name: str, default: str = "") -> str:
-        at = self.layout.get(name, len(self.fields))
-        return (self.fields[at] if at < len(self.fields) else "") or default
-
-    def number(self, name: str, default: float | None = None) -> float:
-        if text := self.text(name):
-            return self.parse(text, name)
-        if default is None:
-            raise RecordError(self, f"{name} is missing")
-        return default
-
-    def parse(self, text: str, name: str) -> float:
-        try:
-            value = float(text.upper().replace("D", "E"))
-        except ValueError:
-            value = math.nan
-        if not abs(value) < 1e30:
-            raise RecordError(self, f"{name} is '{text[:40]}', not a usable number")
-        return value
-
-    def pair(self, real: str, imaginary: str) -> complex:
-        return complex(self.number(real, 0.0), self.number(imaginary, 0.0))
-
-    def positive(self, name: str, default: float | None = None) -> float:
-        if (value := self.number(name, default)) <= 0:
-            raise RecordError(self, f"{name} is {value:g}; it must be above 0")
-        return value
-
-    def whole(self, name: str, default: int | None = None) -> int:
-        if (value := self.number(name, default)) % 1 or abs(value) > 1e12:
-            raise RecordError(self, f"{name} is {value:g}, not a usable whole number")
-        return int(value)
-
-    def code(self, name: str, default: int | None, allowed: range) -> int:
-        if (value := self.whole(name, default)) not in allowed:
-            raise RecordError(self, f"{name} is {value}; it must be from {allowed[0]} to {allowed[-1]}")
-        return value
-
-    def flag(self, name: str, default: int = 1) -> bool:
-        return bool(self.code(name, default, range(2)))
-
-
-@cache
-def _layout(kind: str, version: int) -> dict[str, int]:
-    layouts = [names for since, names in _LAYOUTS.get(kind, {}).items() if since <= version] or ["NAME"]
-    names = [name for word in layouts[-1].split() for name in ([""] * int(word) if word.isdigit() else [word])]
-    return {name: at for at, name in enumerate(names)}
-
-
 class RawFile:
+    """The records of a file's text. A file whose structure is faulty raises FileError at the first such line."""
+
     def __init__(self, text: str, path: Path) -> None:
-        self.path, self.version = path, VERSIONS[0]
+        self.path = path
+        self.version = VERSIONS[0]
+        self.base_mva = 100.0
         self.records: dict[str, list[list[Line]]] = defaultdict(list)
         """By section. A record has one line or several."""
-        self.zero_impedance = 1e-4
+        self.zero_impedance = _DEFAULT_ZERO_IMPEDANCE
         """PSS/E solves a line with no resistance and at most this reactance as a switch."""
-        self._rows = ((row, line) for row, line in enumerate(text.split("\n"), 1) if not line.lstrip().startswith("@!"))
-        self._row, self._text = 0, ""
+        self._unread = _without_comment_lines(text)
+        self._last_row = 0
+        self._last_text = ""
         try:
             self._read_head()
             self._read_sections()
@@ -132,96 +79,161 @@ class RawFile:
             raise FileError(path, [error.fault]) from None
 
     def _refuse(self, cause: str) -> NoReturn:
-        raise FileError(self.path, [(f"line {self._row}", cause)])
+        raise FileError(self.path, [(f"line {self._last_row}", cause)])
 
-    def _next(self, kind: str, blank_counts: bool = False) -> Line | None:
-        for row, text in self._rows:
-            self._row, self._text = row, text
-            fields, at = [], 0
-            while found := _FIELD.match(text, at):
-                fields.append((found[1] or found[2] or found[3] or "").strip())
-                at = found.end()
-            if text[at:].lstrip()[:1] not in ("", "/"):
-                self._refuse("a quotation mark is not closed")
-            if fields or blank_counts:
-                return Line(kind, row, fields, _layout(kind, self.version))
+    def _next_line(self, kind: str, may_be_blank: bool = False) -> Line | None:
+        """Read the next line as one of this kind, or give None at the end of the text."""
+        for row, text in self._unread:
+            self._last_row = row
+            self._last_text = text
+            fields = self._split(text)
+            if fields or may_be_blank:
+                return Line(kind, row, fields, layout_of(kind, self.version))
         return None
 
-    def _more(self, kind: str, blank_counts: bool = False) -> Line:
-        line = self._next(kind, blank_counts)
-        if line is None or line.fields == ["Q"]:
+    def _split(self, text: str) -> list[str]:
+        """Give a line's fields, up to the slash that starts a comment."""
+        fields = []
+        at = 0
+        while found := _FIELD.match(text, at):
+            fields.append((found[1] or found[2] or found[3] or "").strip())
+            at = found.end()
+        rest = text[at:].lstrip()
+        if rest and not rest.startswith("/"):
+            self._refuse("a quotation mark is not closed")
+        return fields
+
+    def _required_line(self, kind: str, may_be_blank: bool = False) -> Line:
+        line = self._next_line(kind, may_be_blank)
+        if line is None or line.fields == [_END_OF_FILE]:
             self._refuse(f"the file ends where a line of {kind} data should follow")
         return line
 
+    def _is_mark(self, line: Line, mark: str) -> bool:
+        """Say whether the line that was read last starts with a closing mark. In quotes, that would be a name."""
+        return line.fields[0].upper() == mark and self._last_text.lstrip()[0] not in "'\""
+
     def _read_head(self) -> None:
-        head = self._more("case")
-        self.version, self.base_mva = head.whole("REV", 0), head.positive("SBASE", 100.0)
+        head = self._required_line("case")
+        self.version = head.whole("REV", 0)
+        self.base_mva = head.positive("SBASE", self.base_mva)
         if self.version not in VERSIONS:
             stated = f"version {self.version}" if self.version else "no version"
             self._refuse(f"it states {stated} of the PSS/E RAW format; save it as version 33, 34 or 35")
         if head.flag("IC", 0):
             self._refuse("IC is 1, so it holds changes to another case; save the whole case")
-        for _ in range(2):
-            next(self._rows, None)
+        for _ in range(_TITLE_LINES):
+            next(self._unread, None)
 
     def _read_sections(self) -> None:
-        sections = [name for name in _SECTIONS if self.version > 33 or name not in ("switching device", "substation")]
-        for at, section in enumerate(sections):
-            line = self._next(section)
-            if at == 0 and self.version > 33:
-                line = self._after_system_wide(line)
-            if line is None and at > sections.index("switched shunt"):
+        sections = [name for name in _SECTIONS if self.version >= 34 or name not in _SECTIONS_SINCE_34]
+        for section in sections:
+            line = self._next_line(section)
+            if section == "bus" and self.version >= 34:
+                line = self._skip_system_wide_data(line)
+            if line is None and section in _OPTIONAL_SECTIONS:
                 return
-            while True:
-                if line is None:
-                    self._refuse(f"the file ends in the {section} data, with no closing Q: it seems to be cut short")
-                if self._begins(line, "Q"):
-                    return
-                if self._begins(line, "0"):
-                    break
-                self.records[section].append([line, *self._rest(line)])
-                line = self._next(section)
-        while line := self._next("end"):
-            if self._begins(line, "Q"):
+            closing_mark = self._read_section(section, line)
+            if closing_mark == _END_OF_FILE:
                 return
-            if not self._begins(line, "0"):
+        line = self._next_line("end")
+        while line and not self._is_mark(line, _END_OF_FILE):
+            if not self._is_mark(line, _END_OF_SECTION):
                 self._refuse(f"version {self.version} has no data after its {sections[-1]} section")
+            line = self._next_line("end")
 
-    def _begins(self, line: Line, mark: str) -> bool:
-        """In quotes it would be a name."""
-        return line.fields[0].upper() == mark and self._text.lstrip()[0] not in "'\""
+    def _read_section(self, section: str, line: Line | None) -> str:
+        """Read a section's records from its first line on, and give the mark that closes it."""
+        while True:
+            if line is None:
+                self._refuse(f"the file ends in the {section} data, with no closing Q: it seems to be cut short")
+            if self._is_mark(line, _END_OF_FILE):
+                return _END_OF_FILE
+            if self._is_mark(line, _END_OF_SECTION):
+                return _END_OF_SECTION
+            self.records[section].append([line, *self._rest_of_record(line)])
+            line = self._next_line(section)
 
-    def _after_system_wide(self, line: Line | None) -> Line | None:
-        """Not every writer has this section."""
-        while line and line.fields[0][:1].isalpha() and not self._begins(line, "Q"):
-            if found := _THRESHOLD.search(self._text):
-                self.zero_impedance = float(found[1])
-            line = self._next("bus")
-        return self._next("bus") if line and self._begins(line, "0") else line
+    def _skip_system_wide_data(self, line: Line | None) -> Line | None:
+        """Take THRSHZ from the lines that start with a keyword, and give the first line of the bus data.
 
-    def _rest(self, first: Line) -> Iterator[Line]:
-        if first.kind == "transformer":
-            yield self._more("impedances")
-            for _ in range(3 if first.whole("K", 0) else 2):
-                line = self._more("winding", blank_counts=True)
-                # Some writers of version 34 put the node where 35 has it. It is whole, and the limits are not.
-                early_node = self.version == 34 and len(line.fields) > 22 and line.fields[17].isdigit()
-                yield replace(line, layout=_layout("winding", 35)) if early_node and "." in line.fields[21] else line
-        elif first.kind in ("two-terminal DC line", "VSC DC line"):
-            for _ in range(2):
-                yield self._more("converter" if first.kind == "VSC DC line" else "bridge")
-        elif first.kind == "multi-terminal DC line":
-            for _ in range(sum(first.whole(count) for count in ("NCONV", "NDCBS", "NDCLN"))):
-                yield self._more(first.kind)
-        elif first.kind == "impedance correction" and self.version > 33:
-            # Six points fill a line, and a point of zeros ends the table.
-            line, points = first, first.fields[1:]
-            while len(points) >= 18 and any(line.parse(field or "0", "a point") for field in points[-3:]):
-                yield (line := self._more(first.kind))
-                points = line.fields
-        elif first.kind == "GNE device":
-            raise RecordError(first, f"Tieline cannot model the GNE device '{first.text('NAME')}'")
-        elif first.kind == "substation":
-            for kind in ("node", "substation switch", "terminal"):
-                while not self._begins(line := self._more(kind), "0"):
-                    yield line
+        Not every writer has this section.
+        """
+        while line and line.fields[0][:1].isalpha() and not self._is_mark(line, _END_OF_FILE):
+            threshold = _THRESHOLD.search(self._last_text)
+            if threshold:
+                self.zero_impedance = float(threshold[1])
+            line = self._next_line("bus")
+        if line and self._is_mark(line, _END_OF_SECTION):
+            return self._next_line("bus")
+        return line
+
+    def _rest_of_record(self, first: Line) -> list[Line]:
+        match first.kind:
+            case "transformer":
+                return self._rest_of_transformer(first)
+            case "two-terminal DC line":
+                return [self._required_line("bridge") for _ in range(2)]
+            case "VSC DC line":
+                return [self._required_line("converter") for _ in range(2)]
+            case "multi-terminal DC line":
+                count = first.whole("NCONV") + first.whole("NDCBS") + first.whole("NDCLN")
+                return [self._required_line(first.kind) for _ in range(count)]
+            case "impedance correction" if self.version >= 34:
+                return self._rest_of_correction_table(first)
+            case "GNE device":
+                raise RecordError(first, f"Tieline cannot model the GNE device '{first.text('NAME')}'")
+            case "substation":
+                return self._rest_of_substation()
+        return []
+
+    def _rest_of_transformer(self, first: Line) -> list[Line]:
+        lines = [self._required_line("impedances")]
+        winding_count = 3 if first.whole("K", 0) else 2
+        for _ in range(winding_count):
+            winding = self._required_line("winding", may_be_blank=True)
+            if self.version == 34 and _has_layout_of_35(winding):
+                winding = replace(winding, layout=layout_of("winding", 35))
+            lines.append(winding)
+        return lines
+
+    def _rest_of_correction_table(self, first: Line) -> list[Line]:
+        """A full line is followed by another, unless it ends with the point of zeros that closes the table."""
+        lines: list[Line] = []
+        line = first
+        fields = first.fields[1:]  # after the table's number
+        while len(fields) >= _POINTS_PER_LINE * _NUMBERS_PER_POINT:
+            last_point = fields[-_NUMBERS_PER_POINT:]
+            if all(line.parse(field or "0", "a point") == 0 for field in last_point):
+                break
+            line = self._required_line(first.kind)
+            lines.append(line)
+            fields = line.fields
+        return lines
+
+    def _rest_of_substation(self) -> list[Line]:
+        lines = []
+        for kind in ("node", "substation switch", "terminal"):
+            line = self._required_line(kind)
+            while not self._is_mark(line, _END_OF_SECTION):
+                lines.append(line)
+                line = self._required_line(kind)
+        return lines
+
+
+def _without_comment_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Give each line that is no comment, with its number."""
+    for row, line in enumerate(text.split("\n"), 1):
+        if not line.lstrip().startswith("@!"):
+            yield row, line
+
+
+def _has_layout_of_35(winding: Line) -> bool:
+    """Some writers of version 34 put the regulated node before the limits, where version 35 has it.
+
+    The node is a whole number and the limits are not, which tells the two layouts apart.
+    """
+    layout = layout_of("winding", 35)
+    if len(winding.fields) <= layout["NTP"]:
+        return False
+    return winding.fields[layout["NODE"]].isdigit() and "." in winding.fields[layout["VMI"]]

@@ -1,18 +1,64 @@
-"""PSS/E's transformers as branches. Each winding has an ideal ratio, and the impedance lies between the ratios."""
+"""PSS/E's transformers as branches.
+
+In PSS/E each winding has an ideal ratio, and the impedance lies between the ratios. A Tieline branch has one ratio, at
+its from end. So with two windings, the second ratio is moved across the impedance, which scales that by its square.
+With three, the impedances between the pairs become a star, and each winding keeps its ratio on its own leg.
+
+A record has a head line, a line of impedances and a line for each winding. The head's codes CW, CZ and CM give the
+units of the ratios, the impedances and the magnetising admittance.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from enum import IntEnum
 
 import numpy as np
 
-from tieline_core.formats.psse.records import Line, RawFile, RecordError
+from tieline_core.formats.psse.elements import Circuit
+from tieline_core.formats.psse.lines import Line, RecordError
+from tieline_core.formats.psse.records import RawFile
 
-_PAIRS = ("1-2", "2-3", "3-1")
-_STATUS_WITHOUT = (4, 2, 3)
-"""By winding: the status code that takes it alone out of service."""
+_WINDINGS_IN_SERVICE = {
+    0: (False, False, False),
+    1: (True, True, True),
+    2: (True, False, True),
+    3: (True, True, False),
+    4: (False, True, True),
+}
+"""By the STAT of a three-winding transformer."""
+_ACTIVE_POWER_CONTROLS = (3, 5)
+"""The codes of a winding's COD under which it shifts the phase to control active power."""
+_LARGEST_RATIO = 2
+"""No tap gives a ratio above this or at most 0, so a correction table that reaches there is by angle."""
+_ROUNDING_ALLOWANCE = 1.01
+"""Files round both a magnitude and its real part, so the part may exceed the whole by this factor."""
+_WATTS_PER_MW = 1e6
+
+
+class _RatioUnit(IntEnum):
+    """The codes of CW."""
+
+    PU_OF_BUS = 1
+    KV = 2
+    PU_OF_WINDING = 3
+
+
+class _ImpedanceUnit(IntEnum):
+    """The codes of CZ."""
+
+    PU_OF_SYSTEM = 1
+    PU_OF_RATING = 2
+    LOAD_LOSS_AND_MAGNITUDE = 3
+
+
+class _MagnetisingUnit(IntEnum):
+    """The codes of CM."""
+
+    PU_OF_SYSTEM = 1
+    NO_LOAD_LOSS_AND_CURRENT = 2
 
 
 @dataclass(frozen=True)
@@ -21,103 +67,149 @@ class _Winding:
     """In per unit of its bus's base voltage."""
     shift_degree: float
     correction: complex
+    """The factor on the impedance at the present tap."""
+
+
+@dataclass(frozen=True)
+class _CorrectionTable:
+    taps: list[float]
+    """Ratios or angles, in rising order."""
+    factors: list[complex]
 
 
 class Transformers:
+    """Converts a file's transformers, once its impedance correction tables have been added."""
+
     def __init__(self, file: RawFile) -> None:
-        self.file = file
-        self.tables: dict[int, tuple[list[float], list[complex]]] = {}
+        self._file = file
+        self._tables: dict[int, _CorrectionTable] = {}
 
     def add_table(self, *lines: Line) -> None:
-        numbers = [line.parse(field or "0", "a point") for line in lines for field in line.fields][1:]
-        width = 2 if self.file.version == 33 else 3
-        points = [(numbers[at], complex(*numbers[at + 1 : at + width])) for at in range(0, len(numbers), width)]
-        places, factors = [place for place, factor in points if factor], [factor for _, factor in points if factor]
-        if len(places) < 2 or (np.diff(places) <= 0).any():
+        """Keep the impedance correction table of one record. Its factors are real in version 33, and else complex."""
+        numbers = []
+        for line in lines:
+            numbers += [line.parse(field or "0", "a point") for field in line.fields]
+        numbers_per_point = 2 if self._file.version == 33 else 3
+        table = _CorrectionTable([], [])
+        for start in range(1, len(numbers), numbers_per_point):  # the table's own number comes first
+            tap, *parts = numbers[start : start + numbers_per_point]
+            factor = complex(*parts)
+            if factor != 0:  # points of zeros only fill up or close the table
+                table.taps.append(tap)
+                table.factors.append(factor)
+        if len(table.taps) < 2 or (np.diff(table.taps) <= 0).any():
             raise RecordError(lines[0], "a table needs two or more points, in rising order")
-        self.tables[lines[0].whole("I")] = places, factors
+        self._tables[lines[0].whole("I")] = table
 
-    def branches(self, head: Line, tests: Line, lines: tuple[Line, ...], base_kv: list[float]) -> list[dict[str, Any]]:
-        """One for two windings. For three, one from each bus to the star point."""
+    def circuits(self, head: Line, impedances: Line, lines: Sequence[Line], base_kv: list[float]) -> list[Circuit]:
+        """Give one circuit for two windings, or for three, one from each bus to the star point.
+
+        `lines` has each winding's line, and `base_kv` the base voltage of its bus.
+        """
         windings = [self._winding(head, line, kv) for line, kv in zip(lines, base_kv, strict=True)]
-        magnetising = self._magnetising(head, tests, lines[0], base_kv[0])
-        if len(windings) == 2:
-            first, second = windings
-            impedance = self._impedance(head, tests, "1-2") * first.correction * second.ratio**2
-            return [_branch(impedance, first.ratio / second.ratio, first.shift_degree, magnetising, head.flag("STAT"))]
-        between = [self._impedance(head, tests, pair) for pair in _PAIRS]
-        factors = [winding.correction for winding in windings]
-        if head.flag("ZCOD", 0):
-            between, factors = [z * factor for z, factor in zip(between, factors, strict=True)], [1, 1, 1]
-        status = head.code("STAT", 1, range(5))
+        magnetising = self._magnetising(head, impedances, lines[0], base_kv[0])
+        if len(windings) == 3:
+            return self._star(head, impedances, windings, magnetising)
+        first, second = windings
+        impedance = self._impedance(head, impedances, "1-2") * first.correction * second.ratio**2
+        return [_circuit(impedance, first.ratio / second.ratio, first.shift_degree, magnetising, head.flag("STAT"))]
+
+    def _star(self, head: Line, impedances: Line, windings: list[_Winding], magnetising: complex) -> list[Circuit]:
+        z12, z23, z31 = (self._impedance(head, impedances, pair) for pair in ("1-2", "2-3", "3-1"))
+        corrects_pairs = head.flag("ZCOD", 0)
+        if corrects_pairs:
+            z12 *= windings[0].correction
+            z23 *= windings[1].correction
+            z31 *= windings[2].correction
+        legs = [(z12 + z31 - z23) / 2, (z23 + z12 - z31) / 2, (z31 + z23 - z12) / 2]
+        if not corrects_pairs:
+            legs = [leg * winding.correction for leg, winding in zip(legs, windings, strict=True)]
+        shunts = (magnetising, 0j, 0j)
+        statuses = _WINDINGS_IN_SERVICE[head.code("STAT", 1, 0, max(_WINDINGS_IN_SERVICE))]
         return [
-            _branch(
-                (between[at] + between[at - 1] - between[at - 2]) / 2 * factors[at], winding.ratio,
-                winding.shift_degree, magnetising * (at == 0), status not in (0, _STATUS_WITHOUT[at]),
-            )
-            for at, winding in enumerate(windings)
-        ]  # fmt: skip
+            _circuit(leg, winding.ratio, winding.shift_degree, shunt, in_service)
+            for leg, winding, shunt, in_service in zip(legs, windings, shunts, statuses, strict=True)
+        ]
 
     def _winding(self, head: Line, line: Line, base_kv: float) -> _Winding:
-        code = head.code("CW", 1, range(1, 4))
-        # MATPOWER writes a nominal ratio as 0.
-        given = line.number("WINDV", 0.0) and line.positive("WINDV")
-        if code == 2:
-            ratio = given / _known(line, base_kv) if given else 1.0
-        else:
-            ratio = (given or 1.0) * (_nominal(line, base_kv) if code == 3 else 1.0)
-        shift, number = line.number("ANG", 0.0), line.whole("TAB", 0)
-        if not number:
-            return _Winding(ratio, shift, 1)
-        if number not in self.tables:
-            raise RecordError(line, f"there is no impedance correction table {number}")
-        places, factors = self.tables[number]
-        by_angle = abs(line.whole("COD", 0)) in (3, 5) or places[0] <= 0 or places[-1] > 2
-        return _Winding(ratio, shift, complex(np.interp(shift if by_angle else ratio, places, factors)))
+        ratio = _ratio(head, line, base_kv)
+        shift_degree = line.number("ANG", 0.0)
+        table_number = line.whole("TAB", 0)
+        if not table_number:
+            return _Winding(ratio, shift_degree, correction=1)
+        if table_number not in self._tables:
+            raise RecordError(line, f"there is no impedance correction table {table_number}")
+        table = self._tables[table_number]
+        controls_active_power = abs(line.whole("COD", 0)) in _ACTIVE_POWER_CONTROLS
+        is_by_angle = controls_active_power or table.taps[0] <= 0 or table.taps[-1] > _LARGEST_RATIO
+        tap = shift_degree if is_by_angle else ratio
+        return _Winding(ratio, shift_degree, complex(np.interp(tap, table.taps, table.factors)))
 
-    def _rating(self, tests: Line, pair: str) -> float:
-        return tests.positive(f"SBASE{pair}", self.file.base_mva)
+    def _rating_mva(self, impedances: Line, pair: str) -> float:
+        return impedances.positive(f"SBASE{pair}", self._file.base_mva)
 
-    def _impedance(self, head: Line, tests: Line, pair: str) -> complex:
-        """It is on the windings' own voltages, so the ratios already refer it to the buses' bases."""
-        code, r, x = head.code("CZ", 1, range(1, 4)), tests.number(f"R{pair}", 0.0), tests.number(f"X{pair}")
-        if code == 1:
+    def _impedance(self, head: Line, impedances: Line, pair: str) -> complex:
+        """Give the impedance between a pair of windings, on the system's base power.
+
+        It is on the windings' own voltages, so the ratios already refer it to the buses' bases.
+        """
+        unit = head.choice("CZ", _ImpedanceUnit, _ImpedanceUnit.PU_OF_SYSTEM)
+        r = impedances.number(f"R{pair}", 0.0)
+        x = impedances.number(f"X{pair}")
+        if unit == _ImpedanceUnit.PU_OF_SYSTEM:
             return complex(r, x)
-        rating = self._rating(tests, pair)
-        if code == 3:
-            r /= 1e6 * rating
-            x = _other_leg(tests, x, r, f"the load loss R{pair} is more than the impedance X{pair} allows")
-        return complex(r, x) * self.file.base_mva / rating
+        rating_mva = self._rating_mva(impedances, pair)
+        if unit == _ImpedanceUnit.LOAD_LOSS_AND_MAGNITUDE:
+            r /= _WATTS_PER_MW * rating_mva
+            x = _imaginary_part(impedances, x, r, f"the load loss R{pair} is more than the impedance X{pair} allows")
+        return complex(r, x) * self._file.base_mva / rating_mva
 
-    def _magnetising(self, head: Line, tests: Line, first: Line, base_kv: float) -> complex:
+    def _magnetising(self, head: Line, impedances: Line, first_winding: Line, base_kv: float) -> complex:
+        """Give the magnetising admittance in per unit of the system's base power and the first bus's base voltage."""
         given = head.pair("MAG1", "MAG2")
-        if head.code("CM", 1, range(1, 3)) == 1 or not given:
+        unit = head.choice("CM", _MagnetisingUnit, _MagnetisingUnit.PU_OF_SYSTEM)
+        if unit == _MagnetisingUnit.PU_OF_SYSTEM or given == 0:
             return given
-        rating = self._rating(tests, "1-2")
-        g = given.real / 1e6 / rating
-        # Many files give the loss and leave the current at 0.
-        b = given.imag and _other_leg(head, abs(given.imag), g, "the no-load loss MAG1 is more than MAG2 allows")
-        return complex(g, -b) * rating / self.file.base_mva / _nominal(first, base_kv) ** 2
+        rating_mva = self._rating_mva(impedances, "1-2")
+        g = given.real / _WATTS_PER_MW / rating_mva
+        b = 0.0
+        if given.imag != 0:  # many files give the loss and leave the current at 0
+            b = _imaginary_part(head, abs(given.imag), g, "the no-load loss MAG1 is more than MAG2 allows")
+        return complex(g, -b) * rating_mva / self._file.base_mva / _rated_voltage_pu(first_winding, base_kv) ** 2
 
 
-def _branch(impedance: complex, ratio: float, shift: float, magnetising: complex, on: bool) -> dict[str, Any]:
+def _circuit(impedance: complex, ratio: float, shift_degree: float, magnetising: complex, in_service: bool) -> Circuit:
     """PSS/E has the magnetising admittance at the bus, and a branch has it behind the ratio."""
-    shunt = magnetising * ratio**2
-    return {"impedance": impedance, "ratio": ratio, "shift_degree": shift, "from_shunt": shunt, "in_service": on}
+    return Circuit(impedance, in_service, from_shunt=magnetising * ratio**2, ratio=ratio, shift_degree=shift_degree)
 
 
-def _known(line: Line, base_kv: float) -> float:
+def _ratio(head: Line, winding: Line, base_kv: float) -> float:
+    """Give a winding's ratio in per unit of its bus's base voltage."""
+    unit = head.choice("CW", _RatioUnit, _RatioUnit.PU_OF_BUS)
+    is_nominal = winding.number("WINDV", 0.0) == 0  # MATPOWER writes a nominal ratio as 0
+    given = 1.0 if is_nominal else winding.positive("WINDV")
+    if unit == _RatioUnit.PU_OF_WINDING:
+        return given * _rated_voltage_pu(winding, base_kv)
+    if unit == _RatioUnit.KV and not is_nominal:
+        return _kv_in_per_unit(winding, given, base_kv)
+    return given
+
+
+def _rated_voltage_pu(winding: Line, base_kv: float) -> float:
+    """Give a winding's rated voltage in per unit of its bus's base voltage. By default the two are equal."""
+    if winding.number("NOMV", 0.0) == 0:
+        return 1.0
+    return _kv_in_per_unit(winding, winding.positive("NOMV"), base_kv)
+
+
+def _kv_in_per_unit(winding: Line, kv: float, base_kv: float) -> float:
     if base_kv <= 0:
-        raise RecordError(line, "the winding is given in kV, but its bus has no base voltage")
-    return base_kv
+        raise RecordError(winding, "the winding is given in kV, but its bus has no base voltage")
+    return kv / base_kv
 
 
-def _nominal(line: Line, base_kv: float) -> float:
-    """A winding's rated voltage in per unit of its bus's."""
-    return line.positive("NOMV") / _known(line, base_kv) if line.number("NOMV", 0.0) else 1.0
-
-
-def _other_leg(line: Line, size: float, real: float, cause: str) -> float:
-    if abs(real) > 1.01 * abs(size):  # files round both
+def _imaginary_part(line: Line, magnitude: float, real: float, cause: str) -> float:
+    """Give it with the magnitude's sign, or raise RecordError with the cause if the real part is too large."""
+    if abs(real) > _ROUNDING_ALLOWANCE * abs(magnitude):
         raise RecordError(line, cause)
-    return math.copysign(math.sqrt(max(size**2 - real**2, 0.0)), size)
+    return math.copysign(math.sqrt(max(magnitude**2 - real**2, 0.0)), magnitude)
