@@ -1,36 +1,57 @@
-"""Gauss-Newton steps, with the factor kept for as long as it serves.
+"""Gauss-Newton steps over all areas, with the factor of the gain matrix kept for as long as it serves.
 
-The gradient is always exact, so an old factor changes the path and not the optimum. What the areas must agree
-on (the last step, the objective, alarms) rides along with each solve, and costs no round of its own.
+Each step solves G·Δx = HᵀW·r, where r are the residuals, H the Jacobian and G = HᵀWH the gain matrix. An area forms
+its own share of both sides, and the exchange solves for the sum. That is one round.
+
+The right-hand side is always exact, so an old factor of G changes the path and not the optimum. A next scan therefore
+needs no new matrix: only vectors travel. `convergence` says when the factor is renewed and when the steps stop.
+
+Stiff rows (see `weighting`) are met by the method of multipliers: each step also moves their multipliers.
+
+What the areas must agree on, such as the objective and the size of the last step, rides along with each solve, and
+costs no round of its own.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, spans, wrap_angle
 from tieline_core.compiled import kernel
-from tieline_core.couplings.interface import Gain, LinearSystem, Solution
-from tieline_core.errors import DivergenceError, InconsistentReadingsError, IterationLimitError
-from tieline_core.estimation.rows import Weighting
+from tieline_core.couplings.interface import Gain, LinearSystem
+from tieline_core.errors import DivergenceError, EstimationError, InconsistentReadingsError, IterationLimitError
+from tieline_core.estimation.convergence import FactorRecord, Progress
+from tieline_core.estimation.weighting import Weighting
 from tieline_core.model.equations import Equations, as_matrix
 
-_SLOW = 0.2
-"""Steps that shrink by less than this call for a new factor or, failing that, for acceleration."""
-_ROUNDING_STEP = 1e-9
-_EXACT_ROW_SLACK = 1e-5
-_PLAUSIBLE_VM = (0.05, 20.0)
-_MEMORY = 6
-_MOST_CHORD_STEPS = 5
-"""Once a scan needs more, the grid has drifted from the factor, and the next scan makes a new one."""
+Curvature: TypeAlias = Callable[[Floats, Floats, Floats], None]
+"""Adds to the weights in the gain matrix, given those weights, the targets and the residuals."""
+
+OVERFLOW = 1e200
+"""A number this large has overflowed for all purposes, but is still finite, as the wire demands."""
+_LOWEST_VM = 0.05
+_HIGHEST_VM = 20.0
+"""In per unit. An iteration that leaves this range does not come back."""
+_SHORT_STEP = 0.01
+"""A shorter step cannot carry a voltage out of range, so it is neither checked nor limited."""
+_WEIGHT_DRIFT = 1.5
+"""The factor still serves while no weight has changed by more than this ratio."""
+_STIFF_ROW_SLACK = 1e-5
+"""In per unit. A stiff row that is missed by more, beyond `_STIFF_ROW_SIGMAS`, contradicts another."""
+_STIFF_ROW_SIGMAS = 10
+_MISS_PER_LAST_STEP = 1e4
+_MISS_PER_UNSETTLED_STEP = 1e3
+"""A stiff row's miss may be the admittance times the step that is still to come. These bound that admittance."""
 
 
 @dataclass
 class Fit:
+    """How a run of iterations ended."""
+
     objective: float
     steps: list[float]
     """The largest change of an unknown in each iteration. The last one is an estimate."""
@@ -38,230 +59,311 @@ class Fit:
     """The largest weighted square of a residual, times its entry in `watch`."""
 
 
-@dataclass
-class _Acceleration:
-    """Anderson's mixing of the iterates since the last factor, in the norm that the factor defines."""
+class Signals(NamedTuple):
+    """What each area adds to a round of `converge`. All get back the largest of each, in this order."""
 
-    steps: list[Floats] = field(default_factory=list)
-    points: list[tuple[Floats, Floats]] = field(default_factory=list)
-    products: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    previous_step: float
+    veto: float
+    alarm: float
+    runaway: float
 
-    def mix(self, step: Floats, point: tuple[Floats, Floats], products: Floats) -> tuple[Floats, Floats]:
-        self.products = np.pad(self.products, (0, 1))
-        self.products[-1] = self.products[:, -1] = products
-        self.steps.append(step)
-        self.points.append(point)
-        scale = 1 / np.sqrt(np.maximum(np.diag(self.products), 1e-300))
-        scaled = self.products * np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
-        shares = scale * np.linalg.solve(scaled, scale / scale.max())
-        shares /= shares.sum()
-        mixed = [np.tensordot(shares, [point[k] for point in self.points], 1) for k in (0, 1)]
-        if len(self.steps) > _MEMORY:
-            self.steps, self.points, self.products = self.steps[1:], self.points[1:], self.products[1:, 1:]
-        return mixed[0], mixed[1]
+
+@dataclass(slots=True)
+class Step:
+    """The answer to one round. All but `change` and `multipliers` are the same in every area."""
+
+    change: Floats
+    """By pair."""
+    multipliers: Floats
+    """Those of the stiff rows, after the step."""
+    objective: float
+    """Before the step."""
+    energy: float
+    """bᵀG⁻¹b: by how much the step should lower the objective."""
+    products: Floats
+    """Of the gradient with each of the earlier steps that were asked for."""
+    signals: list[float]
+    stiff_miss: float
+    """By how much the worst stiff row was missed."""
+    is_singular: bool
+
+
+@dataclass(slots=True)
+class _Gradient:
+    """This area's share of a round."""
+
+    by_pair: Floats
+    objective: float
+    stiff_gaps: Floats
+    stiff_miss: float
 
 
 class GaussNewton:
-    """Moves `state` towards the least-squares fit of `equations` to `targets`."""
+    """Moves `state` towards the least-squares fit of `equations` to given targets.
+
+    The first `nodes` pairs of the state are voltages. If they are `polar`, their magnitudes are kept in range.
+    Call `restrict` and `reweigh` before the first step.
+    """
+
+    weighting: Weighting
 
     def __init__(self, system: LinearSystem, equations: Equations, state: Floats, nodes: int, polar: bool) -> None:
-        self.system, self.equations, self.state = system, equations, state
-        self.nodes, self._polar = nodes, polar
+        self.system = system
+        self.equations = equations
+        self.state = state
+        self.nodes = nodes
+        self._polar = polar
         self.angle_rows: Ints = np.empty(0, dtype=np.int64)
-        self.shape_gain: Callable[[Floats, Floats, Floats], None] | None = None
-        """May add to the weights in the gain, given them, the targets and the residuals."""
+        """The rows whose residuals wrap at 180°."""
+        self.curvature: Curvature | None = None
         self.multipliers = np.empty(0)
-        self.residuals = self.jacobian = self.in_gain = self.step = np.empty(0)
+        self.residuals = np.empty(0)
+        """As last measured."""
+        self.jacobian = np.empty(0)
+        self.in_gain = np.empty(0)
+        """The Jacobian and the weights that the present factor was made from."""
         self.stale = True
         """This area's factor no longer fits its weights."""
-        self._moved = 0.0
-        self._step_per_energy = 0.0
-        self._worn = False
+        self._targets = np.empty(0)
+        self._factored_weights = np.empty(0)
+        self._factor = FactorRecord()
 
     def restrict(self, free: Bools, damping: Floats) -> None:
         """Hold the unknowns that are not free. Damping shortens steps and leaves the optimum alone."""
+        self._free = free
         self._held = np.flatnonzero(~free.ravel())
-        self._free, self._diagonal = free, damping + ~free
+        self._diagonal = np.where(free, damping, damping + 1)
         self.stale = True
 
     def reweigh(self, weighting: Weighting) -> None:
+        """Take new weights. The factor is kept if they are near those that it was made with."""
         if self.stale or not np.array_equal(weighting.stiff, self.weighting.stiff):
-            self.multipliers, self.stale = np.zeros(len(weighting.stiff)), True
+            self.multipliers = np.zeros(len(weighting.stiff))
+            self.stale = True
         else:
-            new, old = weighting.weights, self._factored_weights
-            self.stale = bool(((new > 1.5 * old) | (old > 1.5 * new)).any())
-        self.weighting: Weighting = weighting
+            risen = weighting.weights > _WEIGHT_DRIFT * self._factored_weights
+            fallen = self._factored_weights > _WEIGHT_DRIFT * weighting.weights
+            self.stale = bool((risen | fallen).any())
+        self.weighting = weighting
+
+    def rescale(self, weighting: Weighting) -> None:
+        """Take new weights for the same stiff rows. The multipliers are kept, and the factor is not."""
+        self.weighting = weighting
+        self.stale = True
 
     def measure(self, targets: Floats) -> Floats:
-        """The residuals at the present state."""
+        """The residuals at the present state. The next step starts from them."""
         residuals = targets - self.equations.values(self.state)
         if len(self.angle_rows):
             residuals[self.angle_rows] = wrap_angle(residuals[self.angle_rows])
-        self.residuals, self._targets = residuals, targets
+        self.residuals = residuals
+        self._targets = targets
         return residuals
 
-    async def propose(
-        self, refresh: bool, earlier: Sequence[Floats] = (), maxima: Sequence[float] = ()
-    ) -> tuple[Solution, Floats]:
-        """One round, from the residuals last measured: the step, and the multipliers that go with it.
+    async def converge(
+        self, targets: Floats, tolerance: float, limit: int, fresh_steps: int = 0, watch: Floats | None = None
+    ) -> Fit:
+        """Iterate until a step is below the tolerance, with a new factor for each of the first `fresh_steps`.
 
-        The sums are the objective and the gradient's products with `earlier`. The maxima are those given,
-        then whether the numbers are no longer finite, and by how much an exact row is missed.
+        `watch` has a factor for each row, for the fit's `alarm`. Raises an EstimationError if the iteration runs
+        away, or has not settled after `limit` steps.
         """
-        weighting, residuals = self.weighting, self.residuals
-        gain = self._gain() if self.stale or (refresh and not self.equations.is_linear) else None
-        forces, missed = np.empty(len(residuals)), 0.0
-        objective = _weigh(residuals, weighting.weights, forces)
-        stiff, multipliers = weighting.stiff, self.multipliers
-        if len(stiff):
-            forces[stiff] = multipliers
-            gap = residuals[stiff] - weighting.compliance * multipliers
-            objective += float(weighting.compliance @ multipliers**2 + weighting.stiffness @ gap**2)
-            missed = float((np.abs(gap) - 10 * np.sqrt(weighting.compliance)).max())
-        gradient = self.equations.pull(forces)
-        flat = gradient.reshape(-1)
-        if len(stiff):
-            # The rows as they were factored: their large stiffness would magnify any difference.
-            flat += self._stiff_columns @ (weighting.stiffness * gap)
-        flat[self._held] = 0.0
-        broken = not objective + flat @ flat < 1e200
-        if broken:
-            flat[:] = objective = missed = 0.0
-            gain = gain and Gain(np.zeros_like(gain.jacobian), np.zeros_like(gain.weights), gain.diagonal + 1)
-        sums = [objective] + [float(flat @ step.ravel()) for step in earlier]
-        solution = await self.system.solve(gradient, gain, sums, [*maxima, broken, missed])
-        if solution.maxima[-2]:
-            raise DivergenceError("the iteration diverged: numbers overflowed", meters=self._worst_rows(broken))
-        self.step = solution.values
-        if len(stiff):
-            multipliers = multipliers + weighting.stiffness * (gap - self._stiff_rows @ self.step.ravel())
-        return solution, multipliers
+        fit = await self.converge_unless_vetoed(targets, tolerance, limit, fresh_steps, watch, veto=False)
+        assert fit is not None, "all areas make the same calls, so none has a veto here"
+        return fit
 
-    async def advance(self) -> Solution:
-        """One step with a new factor, from the residuals last measured."""
-        solution, self.multipliers = await self.propose(refresh=True)
-        self._move(self.state + solution.values)
-        self._moved = 0.0
-        return solution
-
-    async def settle(
-        self, targets: Floats, tolerance: float, limit: int, fresh_steps: int = 0, watch: Floats | None = None,
-        veto: bool = False,
-    ) -> Fit | None:  # fmt: skip
-        """Iterate until a step is below the tolerance. Returns None, having moved nothing, if any area vetoes."""
-        steps: list[float] = []
-        step = energy = slowest = 0.0
-        refresh, acceleration, worn, self._worn = False, None, self._worn, False
-        for iteration in range(limit):
-            refresh = refresh or iteration < fresh_steps or (iteration == 0 and worn)
-            residuals = self.measure(targets)
-            alarm = 0.0 if watch is None else _largest_weighted(residuals, self.weighting.weights, watch)
-            maxima = (step, veto, alarm if alarm < 1e200 else 1e200, step > 0.01 and bool(self._runaway().any()))
-            solution, multipliers = await self.propose(refresh, acceleration.steps if acceleration else (), maxima)
-            last_step, vetoed, alarm, runaway, _, missed = solution.maxima.tolist()
-            if vetoed:
+    async def converge_unless_vetoed(
+        self, targets: Floats, tolerance: float, limit: int, fresh_steps: int, watch: Floats | None, veto: bool
+    ) -> Fit | None:
+        """As `converge`, but returns None, having moved nothing, if any area gives a `veto`."""
+        progress = Progress(self._factor, tolerance, fresh_steps)
+        own_step = 0.0
+        for _ in range(limit):
+            self.measure(targets)
+            earlier_steps = progress.acceleration.steps if progress.acceleration else ()
+            step = await self.propose(progress.needs_new_factor, earlier_steps, self._signals(own_step, veto, watch))
+            agreed = Signals(*step.signals)
+            if agreed.veto:
                 return None
-            if runaway:
-                raise DivergenceError("the iteration diverged", buses=np.flatnonzero(self._runaway()))
-            point = (self.state + solution.values, multipliers)
-            if acceleration:
-                point = acceleration.mix(solution.values, point, np.append(solution.sums[1:], solution.energy))
-            step, self.multipliers = self._move(point[0]), point[1]
+            if agreed.runaway:
+                raise DivergenceError("the iteration diverged", buses=np.flatnonzero(self._out_of_range()))
 
-            last_energy, energy = energy, math.sqrt(max(solution.energy, 0.0))
-            shrink = energy / last_energy if last_energy else 0.0
-            if iteration:
-                steps.append(last_step)
-                self._step_per_energy = max(last_step / (last_energy or math.inf), self._step_per_energy / 2)
-            self._moved = 0.0 if refresh else self._moved + last_step
-            # This step's size is known to the others only in the next round, but its energy is known now.
-            likely_step = self._step_per_energy * energy if self._step_per_energy or not energy else math.inf
-            at_rounding = iteration > 0 and last_step < _ROUNDING_STEP and shrink > 0.5
-            if (likely_step < tolerance * (1 - slowest) and (energy < 1 or iteration)) or at_rounding:
-                self._judge(solution, missed - 1e4 * likely_step)
-                self._worn = not fresh_steps and iteration >= _MOST_CHORD_STEPS and self._moved > 0.01
-                return Fit(max(solution.sums[0] - solution.energy, 0.0), [*steps, likely_step], alarm)
+            own_step = self._take(step, progress)
+            progress.record(agreed.previous_step, step.energy)
+            if progress.has_converged():
+                self._require_sound(step, progress.likely_step)
+                return Fit(max(step.objective - step.energy, 0.0), progress.finish(), agreed.alarm)
+            progress.plan_next_step()
+        raise self._not_settled(limit, step, agreed.previous_step)
 
-            far = self._moved + likely_step > 1e-3 and iteration > 0
-            refresh = far and shrink > _SLOW and (acceleration is None or shrink > 1 or self._moved > 0.3)
-            if refresh and (self._moved > 0 or shrink > 1 or likely_step > 0.05):
-                acceleration = None
-            elif shrink > _SLOW:
-                refresh, acceleration = False, acceleration or _Acceleration()
-                slowest = min(max(slowest, shrink), 0.9)
-        raise self._unsettled(limit, last_step, missed)
+    async def advance(self) -> Step:
+        """Make one step with a new factor, from the residuals last measured."""
+        step = await self.propose(new_factor=True)
+        self.multipliers = step.multipliers
+        self._move_to(self.state + step.change)
+        self._factor.distance = 0.0
+        return step
+
+    async def propose(
+        self, new_factor: bool, earlier_steps: Sequence[Floats] = (), signals: Sequence[float] = ()
+    ) -> Step:
+        """One round, from the residuals last measured. It finds the step and does not take it."""
+        gain = None
+        if self.stale or (new_factor and not self.equations.is_linear):
+            gain = self._gain()
+        gradient = self._gradient()
+        flat = gradient.by_pair.reshape(-1)
+        overflowed = not gradient.objective + flat @ flat < OVERFLOW
+        if overflowed:
+            # The round must still be made, so that the others hear of it.
+            flat[:] = 0.0
+            gradient.objective = gradient.stiff_miss = 0.0
+            if gain is not None:
+                gain = Gain(np.zeros_like(gain.jacobian), np.zeros_like(gain.weights), gain.diagonal + 1)
+
+        sums = [gradient.objective, *(float(flat @ earlier.ravel()) for earlier in earlier_steps)]
+        solution = await self.system.solve(gradient.by_pair, gain, sums, [*signals, overflowed, gradient.stiff_miss])
+        *agreed, any_overflowed, stiff_miss = solution.maxima.tolist()
+        if any_overflowed:
+            raise DivergenceError(
+                "the iteration diverged: numbers overflowed", meters=self._worst_rows() if overflowed else ()
+            )
+
+        multipliers = self.multipliers
+        if len(multipliers):
+            gaps_left = gradient.stiff_gaps - self._stiff_rows @ solution.values.ravel()
+            multipliers = multipliers + self.weighting.stiffness * gaps_left
+        return Step(
+            change=solution.values,
+            multipliers=multipliers,
+            objective=solution.sums[0],
+            energy=solution.energy,
+            products=solution.sums[1:],
+            signals=agreed,
+            stiff_miss=stiff_miss,
+            is_singular=solution.singular,
+        )
+
+    def _signals(self, own_step: float, veto: bool, watch: Floats | None) -> Signals:
+        alarm = 0.0
+        if watch is not None:
+            alarm = _largest_weighted_square(self.residuals, self.weighting.weights, watch)
+        runaway = own_step > _SHORT_STEP and bool(self._out_of_range().any())
+        return Signals(own_step, veto, _finite(alarm), runaway)
+
+    def _gradient(self) -> _Gradient:
+        """HᵀW·r and rᵀW·r, with the stiff rows' multipliers and penalties."""
+        weighting = self.weighting
+        weighted = np.empty(len(self.residuals))
+        objective = _weigh(self.residuals, weighting.weights, weighted)
+        if len(weighting.stiff):
+            weighted[weighting.stiff] = self.multipliers
+            gaps = self.residuals[weighting.stiff] - weighting.compliance * self.multipliers
+            objective += float(weighting.compliance @ self.multipliers**2 + weighting.stiffness @ gaps**2)
+            miss = float((np.abs(gaps) - _STIFF_ROW_SIGMAS * np.sqrt(weighting.compliance)).max())
+            gradient = _Gradient(self.equations.pull(weighted), objective, gaps, miss)
+            # The rows as they were factored: their large stiffness would magnify any difference.
+            gradient.by_pair.reshape(-1)[:] += self._stiff_columns @ (weighting.stiffness * gaps)
+        else:
+            gradient = _Gradient(self.equations.pull(weighted), objective, weighting.compliance, 0.0)
+        gradient.by_pair.reshape(-1)[self._held] = 0.0
+        return gradient
 
     def _gain(self) -> Gain:
-        equations, stiff = self.equations, self.weighting.stiff
+        """This area's share of the gain matrix at the present state."""
+        equations = self.equations
         jacobian = equations.jacobian()
         if len(self._held):
-            partly_held = np.flatnonzero(~(self._free[:, 0] & self._free[:, 1])[equations.row_pairs])
-            jacobian[partly_held] *= self._free[equations.row_pairs[partly_held]]
+            is_free = self._free[:, 0] & self._free[:, 1]
+            on_held_pairs = np.flatnonzero(~is_free[equations.row_pairs])
+            jacobian[on_held_pairs] *= self._free[equations.row_pairs[on_held_pairs]]
         in_gain = self.weighting.in_gain()
-        if self.shape_gain:
-            self.shape_gain(in_gain, self._targets, self.residuals)
+        if self.curvature:
+            self.curvature(in_gain, self._targets, self.residuals)
+        stiff = self.weighting.stiff
         if len(stiff):
             counts = equations.row_start[stiff + 1] - equations.row_start[stiff]
-            at = spans(equations.row_start[stiff], counts)
+            entries = spans(equations.row_start[stiff], counts)
             starts = np.append(0, np.cumsum(counts))
-            self._stiff_rows = as_matrix(starts, equations.row_pairs[at], jacobian[at], len(self.state))
+            self._stiff_rows = as_matrix(starts, equations.row_pairs[entries], jacobian[entries], len(self.state))
             self._stiff_columns = self._stiff_rows.T
-        self.jacobian, self.in_gain, self.stale = jacobian, in_gain, False
-        self._factored_weights: Floats = self.weighting.weights
+        self.jacobian = jacobian
+        self.in_gain = in_gain
+        self.stale = False
+        self._factored_weights = self.weighting.weights
         return Gain(jacobian, in_gain, self._diagonal)
 
-    def _move(self, state: Floats) -> float:
+    def _take(self, step: Step, progress: Progress) -> float:
+        """Move by the step, or to its mixture with the earlier ones. Returns how far this area moved."""
+        state = self.state + step.change
+        self.multipliers = step.multipliers
+        if progress.acceleration:
+            products = np.append(step.products, step.energy)
+            state, self.multipliers = progress.acceleration.mix(step.change, state, step.multipliers, products)
+        return self._move_to(state)
+
+    def _move_to(self, state: Floats) -> float:
+        """A magnitude may at most halve or double in one step, so that it never crosses 0."""
         size = _distance(state, self.state)
-        if self._polar and size > 0.01:
-            old = self.state[: self.nodes, 1]
-            np.clip(state[: self.nodes, 1], old / 2, old * 2, out=state[: self.nodes, 1])
+        if self._polar and size > _SHORT_STEP:
+            before = self.state[: self.nodes, 1]
+            np.clip(state[: self.nodes, 1], before / 2, before * 2, out=state[: self.nodes, 1])
         self.state = state
-        return size if size < 1e200 else 1e200
+        return _finite(size)
 
-    def _runaway(self) -> Bools:
+    def _out_of_range(self) -> Bools:
+        if not self._polar:
+            return np.zeros(self.nodes, dtype=bool)
         magnitudes = self.state[: self.nodes, 1]
-        return ~((magnitudes > _PLAUSIBLE_VM[0]) & (magnitudes < _PLAUSIBLE_VM[1])) & self._polar
+        return ~((magnitudes > _LOWEST_VM) & (magnitudes < _HIGHEST_VM))
 
-    def _worst_rows(self, mine: bool) -> Ints:
+    def _worst_rows(self) -> Ints:
         sizes = np.nan_to_num(np.abs(self.residuals) * np.sqrt(self.weighting.in_gain()))
-        return np.argsort(-sizes)[: 3 * mine]
+        return np.argsort(-sizes)[:3]
 
-    def _judge(self, solution: Solution, missed: float) -> None:
-        if solution.singular:
+    def _require_sound(self, step: Step, likely_step: float) -> None:
+        if step.is_singular:
             raise DivergenceError(
                 "the gain matrix is singular: the readings fix some voltages too weakly to compute them",
                 buses=np.flatnonzero(self.system.singular_pairs()[: self.nodes]),
             )
-        if missed > _EXACT_ROW_SLACK:
-            raise self._contradiction(missed)
+        miss = step.stiff_miss - _MISS_PER_LAST_STEP * likely_step
+        if miss > _STIFF_ROW_SLACK:
+            raise self._contradiction(miss)
 
-    def _contradiction(self, missed: float) -> InconsistentReadingsError:
-        stiff = self.weighting.stiff
-        return InconsistentReadingsError(
-            f"exact readings or zero injections contradict one another, by {missed:.2g} pu",
-            meters=stiff[np.abs(self.residuals[stiff]) > missed / 3],
-        )
-
-    def _unsettled(self, limit: int, step: float, missed: float) -> Exception:
-        if missed > _EXACT_ROW_SLACK + 1e3 * step:
-            return self._contradiction(missed)
-        moving = np.abs(self.step[: self.nodes]).max(axis=1)
+    def _not_settled(self, limit: int, step: Step, previous_step: float) -> EstimationError:
+        if step.stiff_miss > _STIFF_ROW_SLACK + _MISS_PER_UNSETTLED_STEP * previous_step:
+            return self._contradiction(step.stiff_miss)
+        moving = np.abs(step.change[: self.nodes]).max(axis=1)
         return IterationLimitError(
             f"the estimate had not settled at the limit of {limit} iterations", buses=np.argsort(-moving)[:2]
         )
 
+    def _contradiction(self, miss: float) -> InconsistentReadingsError:
+        stiff = self.weighting.stiff
+        return InconsistentReadingsError(
+            f"exact readings or zero injections contradict one another, by {miss:.2g} pu",
+            meters=stiff[np.abs(self.residuals[stiff]) > miss / 3],
+        )
+
+
+def _finite(number: float) -> float:
+    """NaN and infinity become `OVERFLOW`."""
+    return number if number < OVERFLOW else OVERFLOW
+
 
 @kernel
-def _weigh(residuals: Floats, weights: Floats, forces: Floats) -> float:
+def _weigh(residuals: Floats, weights: Floats, weighted: Floats) -> float:
+    """Fill `weighted` with W·r, and return rᵀW·r."""
     objective = 0.0
     for row in range(len(residuals)):
-        forces[row] = weights[row] * residuals[row]
-        objective += forces[row] * residuals[row]
+        weighted[row] = weights[row] * residuals[row]
+        objective += weighted[row] * residuals[row]
     return objective
 
 
 @kernel
-def _largest_weighted(residuals: Floats, weights: Floats, factors: Floats) -> float:
+def _largest_weighted_square(residuals: Floats, weights: Floats, factors: Floats) -> float:
     largest = 0.0
     for row in range(len(residuals)):
         largest = max(largest, weights[row] * factors[row] * residuals[row] * residuals[row])

@@ -1,7 +1,15 @@
 """Which unknowns the readings fix.
 
-The test is the classic decoupled one: active powers and angles in one lane, reactive powers and magnitudes in
-the other. It is done in exact arithmetic on random admittances, so it says what the meters' places allow.
+The areas find the null space of the decoupled model together (see `decoupled_model`). If it is empty, all is
+observable. If not, a few random vectors of it sort the buses:
+
+    the vectors are 0 at the bus                 the readings fix it: frame 0
+    they move its angle alone                    it floats, with the buses that they move alike: a frame above 0
+    they move its magnitude                      it is UNKNOWN
+
+A row that touches an unknown bus, or two frames, cannot be computed and is dropped. That can leave further buses
+unfixed, so the test is repeated until no row is dropped. Each floating frame then gets one angle held, so that the
+gain matrix is regular and its flows are still estimated.
 """
 
 from __future__ import annotations
@@ -11,214 +19,288 @@ from dataclasses import dataclass
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, any_in_rows, positions
-from tieline_core.couplings.interface import Exchange, LinearSystem, NullSpace, Structure
-from tieline_core.estimation.rows import Problem
-from tieline_core.grid.keys import Kind
+from tieline_core.couplings.interface import Exchange, LinearSystem, NullSpace
+from tieline_core.estimation.decoupled_model import ACTIVE, REACTIVE, decoupled_structure
+from tieline_core.estimation.measurement_model import MeasurementModel
+from tieline_core.grid.keys import Kind, kinds_of
 from tieline_core.linalg.modular import PRIME, independent_rows, scramble
 from tieline_core.measurements.meters import CODES
 from tieline_core.model import terminals
 from tieline_core.model.equations import NetworkEquations
 
 UNKNOWN = -1
+"""The frame of a pair that the readings do not fix."""
 MOST_PROPOSALS = 50
+"""Of meters in each lane. Each needs a null vector of its own on the wire."""
+_SAMPLES = 2
+"""Null vectors that label the frames. Two frames get the same label by chance once in PRIME²."""
 _ANGLE_UNIT = 2.0**-40
+"""Angles are gathered as whole numbers of this many radians."""
+_EXACT_SIGMA = 1e-9
+"""In per unit. A smaller sigma says that a reading is exact, and nothing of the meters' usual quality."""
+_DEFAULT_WEIGHT = 1e4
+"""That of a sigma of 0.01 pu, where no power meter gives one."""
 _MOST_OVER_VOLTMETERS = 1e6
+"""Stiff rows weigh a fixed multiple of the usual weight. Only voltmeters hold the level of all voltages together,
+and rounding must not drown them. So the usual weight is at most this many times theirs."""
 
 
 @dataclass(frozen=True)
 class Observability:
+    """What one set of readings fixes. Counts are those of the whole grid, and arrays those of this area."""
+
     rows: Bools
     """The rows that can be used."""
     free: Bools
+    """By pair and half: the unknowns to solve for."""
     frames: Ints
     """By pair: 0 if fixed by the readings, UNKNOWN, or the label of an island that lacks only an angle reference."""
     islands: Ints
     """By node: a label that buses share if the readings tie them together."""
-    pins: Ints
-    pin_angles: Floats
-    angle_readings: Floats
-    """By AC island: the number of voltage angles and of current angles."""
+    references: Ints
+    """The nodes whose angles are held."""
+    reference_angles: Floats
+    has_voltage_angles: Bools
+    has_current_angles: Bools
+    """By AC island: whether any such reading is in use there."""
     usual_weight: float
+    """That of a typical power meter."""
     reading_count: int
     degrees_of_freedom: int
     missing: int
-    """The degrees of freedom that the usable rows leave, over the whole grid."""
+    """The degrees of freedom that the usable rows leave open."""
     proposals: Ints
     """Rows of (type, element, null vector...): this area's candidates for the missing readings."""
     has_devices: bool
     stand_in: bool
     """An island's reference bus is out of reach, and another bus holds the angle."""
 
+    @property
+    def has_angles(self) -> Bools:
+        """By AC island: whether readings, and not its reference bus, set its angles."""
+        return self.has_voltage_angles | self.has_current_angles
 
-async def survey(
-    problem: Problem, system: LinearSystem, exchange: Exchange, present: Bools, sigmas: Floats, angles: Floats
+
+@dataclass(frozen=True)
+class _Counts:
+    """What the areas add up before each test. The fields travel in this order."""
+
+    dropped_rows: float
+    power_meters: float
+    log_power_sigmas: float
+    rows: float
+    readings: float
+    unknowns: float
+    balance_rows: float
+    voltmeter_weight: float
+    voltage_angles: Floats
+    current_angles: Floats
+    references: Floats
+    """The last three are by island."""
+
+    async def over_all_areas(self, exchange: Exchange) -> _Counts:
+        sums = (await exchange.total(np.hstack(list(vars(self).values())))).sums
+        by_island = 3 * len(self.references)
+        return _Counts(*sums[:-by_island], *sums[-by_island:].reshape(3, -1))
+
+    @property
+    def held_by_reference(self) -> Bools:
+        """By island: its reference bus sets its angles."""
+        return (self.voltage_angles + self.current_angles == 0) & (self.references > 0)
+
+    @property
+    def adrift(self) -> Bools:
+        """By island: nothing sets its angles, since the area with its reference is away."""
+        return self.voltage_angles + self.current_angles + self.references == 0
+
+    def usual_weight(self, typical_impedance: float) -> float:
+        """From the geometric mean of the power meters' sigmas."""
+        weight = _DEFAULT_WEIGHT
+        if self.power_meters:
+            weight = float(np.exp(-2 * self.log_power_sigmas / self.power_meters))
+        if self.voltmeter_weight:
+            weight = min(weight, _MOST_OVER_VOLTMETERS * float(self.voltmeter_weight) * typical_impedance**2)
+        return weight
+
+
+@dataclass(frozen=True)
+class _HeldAngles:
+    nodes: Ints
+    angles: Floats
+    has_stand_in: bool = False
+
+
+async def analyse_observability(
+    model: MeasurementModel, system: LinearSystem, exchange: Exchange, present: Bools, sigmas: Floats, angles: Floats
 ) -> Observability:
-    """`angles` are the last known ones, which a stand-in reference keeps."""
-    network, part = problem.network, problem.network.part
-    rows = problem.active_rows(present)
-    precise = sigmas[present & problem.is_power]
-    precise = precise[precise > 1e-9]
-    voltmeters = present & (problem.equations.quantity[: problem.meter_count] == terminals.MAGNITUDE)
-    level_weight = (np.maximum(sigmas[voltmeters], 1e-9) ** -2.0).sum()
+    """What the `present` readings fix. `angles` are the last known ones, which a stand-in reference keeps."""
+    network = model.network
+    part = network.part
+    rows = model.active_rows(present)
     frames = np.where(network.unknown.any(axis=1), 0, UNKNOWN)
-    islands, proposals = frames[: network.node_count], np.empty((0, 2), dtype=np.int64)
-    dropped, attempt = 0, 0
-    while True:
-        counts = [dropped, len(precise), np.log(precise).sum(), rows.sum(), rows[: problem.meter_count].sum()]
-        counts += [np.count_nonzero(network.unknown[network.owned]), len(problem.balance_rows), level_weight]
-        totals = (await exchange.total(np.concatenate([counts, *_by_island(problem, rows)]))).sums
-        if attempt and not totals[0]:
-            break
-        by_island = totals[8:].reshape(3, -1)
-        anchored = (by_island[:2].sum(axis=0) == 0) & (by_island[2] > 0)
-        pins = np.flatnonzero(part.grid.buses.reference & anchored[part.nodes.island])
-        space = await system.null_space(_structure(problem, rows, pins, attempt), 2, attempt)
+    islands = frames[: network.node_count]
+    proposals = np.empty((0, 2), dtype=np.int64)
+    counts = await _own_counts(model, present, sigmas, rows, dropped_rows=0).over_all_areas(exchange)
+    attempt = 0
+    while not attempt or counts.dropped_rows:
+        references = np.flatnonzero(part.grid.buses.reference & counts.held_by_reference[part.nodes.island])
+        space = await system.null_space(decoupled_structure(model, rows, references, attempt), _SAMPLES, attempt)
         if space.dimensions.any() and not attempt:
             # A second draw rules out a chance zero, and brings enough null vectors to choose meters by.
             samples = min(int(space.dimensions.max()), MOST_PROPOSALS) + 1
-            space = await system.null_space(_structure(problem, rows, pins, PRIME), samples, PRIME)
-            proposals = _candidates(problem, space)
-            islands = _label(space.vectors[: network.node_count, :, :2].reshape(-1, 4))
+            space = await system.null_space(decoupled_structure(model, rows, references, PRIME), samples, PRIME)
+            proposals = _candidate_meters(model, space)
+            islands = _labels(space.vectors[: network.node_count, :, :_SAMPLES].reshape(-1, 2 * _SAMPLES))
         if not space.dimensions.any():
             break
-        frames = _frames(problem, space)
+        frames = _frames(model, space)
         # An unknown flow through a switch is merely added on, and spoils no row.
-        usable = rows & computable(problem.equations, np.where(network.keys >> 32 == Kind.BRANCH, 0, frames))
-        dropped, rows, attempt = int((rows & ~usable).sum()), usable, attempt + 1
+        usable = rows & computable(model.equations, np.where(kinds_of(network.keys) == Kind.BRANCH, 0, frames))
+        dropped_rows = int((rows & ~usable).sum())
+        rows = usable
+        attempt += 1
+        counts = await _own_counts(model, present, sigmas, rows, dropped_rows).over_all_areas(exchange)
 
-    free = network.unknown & (frames != UNKNOWN)[:, None]
-    switches = network.node_count + np.arange(len(network.switches))
-    free[switches] = network.unknown[switches]
-    pin_angles, stand_in = np.radians(part.grid.buses.va_degree[pins]), False
+    free = _free_unknowns(model, frames)
+    held = _HeldAngles(references, np.radians(part.grid.buses.va_degree[references]))
     if space.dimensions.any():
-        adrift = by_island.sum(axis=0) == 0
-        more, more_angles, stand_in = await _pin_floating(problem, exchange, frames, adrift, angles)
-        pins, pin_angles = np.append(pins, more), np.append(pin_angles, more_angles)
-    free[pins, 0] = False
-    rank = totals[5] - np.count_nonzero(anchored) - space.dimensions.sum()
-    usual_weight = float(np.exp(-2 * totals[2] / totals[1])) if totals[1] else 1e4
-    if totals[7]:
-        # Exact rows are stiffer than usual by a fixed factor. Only voltmeters hold the level of all voltages
-        # together, and rounding must not drown them.
-        usual_weight = min(usual_weight, _MOST_OVER_VOLTMETERS * float(totals[7]) * part.typical_impedance**2)
+        held = await _hold_floating_frames(model, exchange, held, frames, counts.adrift, angles)
+    free[held.nodes, 0] = False
+    missing = int(space.dimensions.sum())
+    rank = counts.unknowns - np.count_nonzero(counts.held_by_reference) - missing
     return Observability(
-        rows, free, frames, islands, pins, pin_angles, by_island[:2].T, usual_weight,
-        int(totals[4]), int(totals[3] - rank), int(space.dimensions.sum()), proposals, bool(totals[6]), stand_in,
-    )  # fmt: skip
-
-
-def _by_island(problem: Problem, rows: Bools) -> list[Floats]:
-    part, equations = problem.network.part, problem.equations
-    angles = problem.angle_rows[rows[problem.angle_rows]]
-    of_voltage = equations.quantity[angles] == terminals.ANGLE
-    nodes = (equations.node[angles[of_voltage]], equations.node[angles[~of_voltage]])
-    references = np.flatnonzero(part.grid.buses.reference & part.own)
-    return [np.bincount(part.nodes.island[at], minlength=part.island_count) for at in (*nodes, references)]
-
-
-def _structure(problem: Problem, rows: Bools, pins: Ints, seed: int) -> Structure:
-    network, equations = problem.network, problem.equations
-    entries, quantity, first = equations.entries, equations.quantity, equations.start[:-1].astype(np.int64)
-    draws = scramble(network.keys, seed)
-    near, far = draws[network.node[entries.terminal]], draws[entries.pair]
-    conductance = np.where(entries.branch >= 0, scramble(near * far, seed), 0)
-    is_law = entries.terminal >= len(network.node) - len(network.switches)
-    carried = np.where(network.is_node[entries.pair] | is_law, 0, entries.admittance.real).astype(np.int64)
-    by_entry = carried - conductance
-    by_entry[first] = np.add.reduceat(conductance, first) if len(first) else 0
-    values = by_entry[equations.row_entries] % PRIME if len(first) else equations.row_entries * 0
-
-    row_first = equations.row_start[:-1]
-    bare = (quantity == terminals.MAGNITUDE) | (quantity == terminals.ANGLE)
-    values[row_first[bare]] = 1
-    lanes = np.isin(quantity, (terminals.Q, terminals.MAGNITUDE, terminals.CURRENT)) & ~network.is_dc[equations.node]
-    counted = rows.copy()
-    # A magnitude alone leaves the current's direction open.
-    counted[problem.ammeters] &= problem.partners(problem.ammeters, problem.current_angles, rows) >= 0
-    if len(problem.current_angles):
-        # Unlike a power, a current turns with its voltages.
-        turning = np.repeat(quantity == terminals.CURRENT_ANGLE, np.diff(equations.row_start))
-        values[turning] = values[turning] * draws[equations.row_pairs[turning]] % PRIME
-    for group in equations.devices:
-        for row, name, pairs in zip(group.rows, group.names, group.pairs, strict=True):
-            lanes[row], slots = group.family.structure[name]
-            at = equations.row_start[row] + np.arange(len(pairs))
-            values[at] = 0
-            values[at[list(slots)]] = scramble(draws[pairs[list(slots)]] + sum(name.encode()), seed)
-
-    pinned = ~network.unknown
-    pinned[network.is_dc] = pinned[network.is_dc, ::-1]
-    pinned[pins, 0] = True
-    weights = scramble(np.arange(len(rows)) + (int(network.keys[:1].sum()) << 24), seed + 1) * counted
-    lanes = lanes.astype(np.int64)
-    values[pinned[equations.row_pairs, np.repeat(lanes, np.diff(equations.row_start))]] = 0
-    return Structure(values, lanes, weights, pinned)
-
-
-def _label(samples: Ints) -> Ints:
-    """One positive number for each distinct row, and 0 for a row of zeros."""
-    mixed = sum(scramble(samples[:, k], k) << (8 * k) for k in range(samples.shape[1]))
-    return np.where(samples.any(axis=1), mixed + (samples[:, 0].astype(np.int64) << 30), 0)
-
-
-def _frames(problem: Problem, space: NullSpace) -> Ints:
-    network = problem.network
-    angle, magnitude = space.vectors[:, 0, :2], space.vectors[:, 1, :2]
-    may_float = network.is_node & ~network.is_dc
-    unknown = magnitude.any(axis=1) | (angle.any(axis=1) & ~may_float) | ~network.unknown.any(axis=1)
-    return np.where(unknown, UNKNOWN, _label(angle))
+        rows=rows,
+        free=free,
+        frames=frames,
+        islands=islands,
+        references=held.nodes,
+        reference_angles=held.angles,
+        has_voltage_angles=counts.voltage_angles > 0,
+        has_current_angles=counts.current_angles > 0,
+        usual_weight=counts.usual_weight(part.typical_impedance),
+        reading_count=int(counts.readings),
+        degrees_of_freedom=int(counts.rows - rank),
+        missing=missing,
+        proposals=proposals,
+        has_devices=bool(counts.balance_rows),
+        stand_in=held.has_stand_in,
+    )
 
 
 def computable(equations: NetworkEquations, frames: Ints) -> Bools:
     """The rows whose value follows from what is known. Any other could only be fitted by inventing a voltage."""
-    counts, touched = np.diff(equations.row_start), frames[equations.row_pairs]
-    on_terminal = np.repeat(equations.quantity != terminals.ELSEWHERE, counts)
-    astray = equations.network.is_node[equations.row_pairs] & (touched != np.repeat(frames[equations.node], counts))
-    usable = ~any_in_rows((touched == UNKNOWN) | (on_terminal & astray), equations.row_start)
-    is_angle = np.isin(equations.quantity, (terminals.ANGLE, terminals.CURRENT_ANGLE))
-    return usable & ~(is_angle & (frames[equations.node] != 0))
+    entry_counts = np.diff(equations.row_start)
+    touched = frames[equations.row_pairs]
+    on_terminal = np.repeat(equations.quantity != terminals.ELSEWHERE, entry_counts)
+    own_frame = np.repeat(frames[equations.node], entry_counts)
+    in_another_frame = on_terminal & equations.network.is_node[equations.row_pairs] & (touched != own_frame)
+    usable = ~any_in_rows((touched == UNKNOWN) | in_another_frame, equations.row_start)
+    floating_angle = terminals.IS_ANGLE[equations.quantity] & (frames[equations.node] != 0)
+    return usable & ~floating_angle
 
 
-async def _pin_floating(
-    problem: Problem, exchange: Exchange, frames: Ints, adrift: Bools, angles: Floats
-) -> tuple[Ints, Floats, bool]:
-    """Hold one angle in each floating island. Where an AC island has no reference, its largest becomes frame 0."""
-    network, nodes = problem.network, problem.network.part.nodes
+def _own_counts(model: MeasurementModel, present: Bools, sigmas: Floats, rows: Bools, dropped_rows: int) -> _Counts:
+    network = model.network
+    part = network.part
+    equations = model.equations
+    power_sigmas = sigmas[present & model.is_power]
+    power_sigmas = power_sigmas[power_sigmas > _EXACT_SIGMA]
+    voltage_sigmas = sigmas[present & (model.meter_quantities == terminals.MAGNITUDE)]
+    angle_rows = model.angle_rows[rows[model.angle_rows]]
+    of_voltage = equations.quantity[angle_rows] == terminals.ANGLE
+
+    def by_island(nodes: Ints) -> Floats:
+        return np.bincount(part.nodes.island[nodes], minlength=part.island_count)
+
+    return _Counts(
+        dropped_rows=dropped_rows,
+        power_meters=len(power_sigmas),
+        log_power_sigmas=np.log(power_sigmas).sum(),
+        rows=rows.sum(),
+        readings=rows[: model.meter_count].sum(),
+        unknowns=np.count_nonzero(network.unknown[network.owned]),
+        balance_rows=len(model.balance_rows),
+        voltmeter_weight=(np.maximum(voltage_sigmas, _EXACT_SIGMA) ** -2.0).sum(),
+        voltage_angles=by_island(equations.node[angle_rows[of_voltage]]),
+        current_angles=by_island(equations.node[angle_rows[~of_voltage]]),
+        references=by_island(np.flatnonzero(part.grid.buses.reference & part.own)),
+    )
+
+
+def _labels(samples: Ints) -> Ints:
+    """One positive number for each distinct row, and 0 for a row of zeros."""
+    mixed = sum(scramble(samples[:, column], column) << (8 * column) for column in range(samples.shape[1]))
+    return np.where(samples.any(axis=1), mixed + (samples[:, 0].astype(np.int64) << 30), 0)
+
+
+def _frames(model: MeasurementModel, space: NullSpace) -> Ints:
+    network = model.network
+    angles = space.vectors[:, ACTIVE, :_SAMPLES]
+    magnitudes = space.vectors[:, REACTIVE, :_SAMPLES]
+    may_float = network.is_node & ~network.is_dc
+    unknown = magnitudes.any(axis=1) | (angles.any(axis=1) & ~may_float) | ~network.unknown.any(axis=1)
+    return np.where(unknown, UNKNOWN, _labels(angles))
+
+
+def _free_unknowns(model: MeasurementModel, frames: Ints) -> Bools:
+    """Those that the readings fix, and the flows through switches, which damping holds where nothing else does."""
+    network = model.network
+    free = network.unknown & (frames != UNKNOWN)[:, None]
+    switches = network.node_count + np.arange(len(network.switches))
+    free[switches] = network.unknown[switches]
+    return free
+
+
+async def _hold_floating_frames(
+    model: MeasurementModel, exchange: Exchange, held: _HeldAngles, frames: Ints, adrift: Bools, angles: Floats
+) -> _HeldAngles:
+    """Add one node of each floating frame to `held`. In an island that is adrift, the largest frame becomes frame 0."""
+    network = model.network
+    island = network.part.nodes.island
     floating = np.flatnonzero(frames[: network.node_count] > 0)
     labels, first, sizes = np.unique(frames[floating], return_index=True, return_counts=True)
     heads = floating[first]
-    shared = frames[np.flatnonzero(np.isin(network.keys, network.part.sharing.key))]
-    told = np.isin(labels, shared) | adrift[nodes.island[heads]]
+
+    # A frame that lies inside this area is its own affair, unless it may have to stand in for the reference.
+    on_boundary = frames[np.isin(network.keys, network.part.sharing.key)]
+    is_told = np.isin(labels, on_boundary) | adrift[island[heads]]
     whole_angles = np.round(angles[heads] / _ANGLE_UNIT).astype(np.int64)
-    mine = np.column_stack([labels, network.keys[heads], sizes, nodes.island[heads], whole_angles])
-    every = (await exchange.gather(mine[told].ravel())).reshape(-1, 5)
-    every = every[np.lexsort((every[:, 1], every[:, 0]))]
-    _, first, group = np.unique(every[:, 0], return_index=True, return_inverse=True)
-    chosen, sizes = every[first], np.bincount(group, every[:, 2])
-    stand_in = False
-    for island in np.unique(chosen[adrift[chosen[:, 3]], 3]):
-        largest = np.flatnonzero(chosen[:, 3] == island)
-        largest = largest[np.lexsort((chosen[largest, 1], -sizes[largest]))[0]]
-        frames[frames == chosen[largest, 0]], stand_in = 0, True
-    held = np.isin(chosen[:, 1], network.keys)
-    pins = positions(chosen[held, 1], network.keys[: network.node_count])
-    return (np.append(pins, heads[~told]), np.append(chosen[held, 4] * _ANGLE_UNIT, angles[heads[~told]]), stand_in)
+    own = np.column_stack([labels, network.keys[heads], sizes, island[heads], whole_angles])[is_told]
+    labels, keys, sizes, islands, whole_angles = (await exchange.gather(own.ravel())).reshape(-1, own.shape[1]).T
+
+    # Of the areas that have a share in a frame, the one with the lowest key holds it.
+    order = np.lexsort((keys, labels))
+    _, first, frame_of = np.unique(labels[order], return_index=True, return_inverse=True)
+    chosen = order[first]
+    frame_sizes = np.bincount(frame_of, sizes[order])
+    drifting = np.unique(islands[chosen][adrift[islands[chosen]]])
+    for one in drifting:
+        within = np.flatnonzero(islands[chosen] == one)
+        largest = within[np.lexsort((keys[chosen][within], -frame_sizes[within]))[0]]
+        frames[frames == labels[chosen[largest]]] = 0
+
+    here = chosen[np.isin(keys[chosen], network.keys)]
+    private = heads[~is_told]
+    return _HeldAngles(
+        nodes=np.concatenate([held.nodes, positions(keys[here], network.keys[: network.node_count]), private]),
+        angles=np.concatenate([held.angles, whole_angles[here] * _ANGLE_UNIT, angles[private]]),
+        has_stand_in=len(drifting) > 0,
+    )
 
 
-def _candidates(problem: Problem, space: NullSpace) -> Ints:
+def _candidate_meters(model: MeasurementModel, space: NullSpace) -> Ints:
     """Own meters that would each remove a degree of freedom: flows first, then voltages."""
-    network, part = problem.network, problem.network.part
-    branches, vectors = part.grid.branches, space.vectors
+    network = model.network
+    part = network.part
+    branches = part.grid.branches
     lines = np.flatnonzero(network.closed.all(axis=0) & part.own[branches.from_bus])
-    across = vectors[branches.from_bus[lines]] - vectors[branches.to_bus[lines]]
+    across_lines = space.vectors[branches.from_bus[lines]] - space.vectors[branches.to_bus[lines]]
     buses = np.flatnonzero(part.own & part.nodes.alive)
-    dc_lines, dc_buses = network.is_dc[branches.from_bus[lines]], network.is_dc[buses]
     chosen = []
-    for lane, flow, voltage in ((0, "p_flow", "va"), (1, "q_flow", "vm")):
-        types = np.append(
-            np.where(dc_lines, CODES["dc_p_flow"], CODES[flow]), np.where(dc_buses, CODES["dc_vm"], CODES[voltage])
-        )
-        table = np.column_stack([types, np.append(lines, buses), np.vstack([across[:, lane], vectors[buses, lane]])])
-        table[:, 2:] %= PRIME
+    for lane, flow, voltage in ((ACTIVE, "p_flow", "va"), (REACTIVE, "q_flow", "vm")):
+        flow_types = np.where(network.is_dc[branches.from_bus[lines]], CODES["dc_p_flow"], CODES[flow])
+        voltage_types = np.where(network.is_dc[buses], CODES["dc_vm"], CODES[voltage])
+        would_read = np.vstack([across_lines[:, lane], space.vectors[buses, lane]]) % PRIME
+        table = np.column_stack([np.append(flow_types, voltage_types), np.append(lines, buses), would_read])
         chosen.append(table[independent_rows(table[:, 2:])])
     return np.vstack(chosen)

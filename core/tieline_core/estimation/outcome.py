@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,29 +10,39 @@ import numpy as np
 from tieline_core.arrays import Floats, Ints
 
 VERDICTS = ("ok", "bad", "critical", "ignored")
-OK, BAD, CRITICAL, IGNORED = range(4)
+OK, BAD, CRITICAL, IGNORED = range(len(VERDICTS))
+NO_RESIDUAL = -1.0
+"""In place of the normalised residual of a reading that has none."""
 
 
-_no_floats, _no_ints = partial(np.empty, 0), partial(np.empty, 0, np.int64)
+def _no_floats() -> Floats:
+    return np.empty(0)
+
+
+def _no_ints() -> Ints:
+    return np.empty(0, dtype=np.int64)
 
 
 @dataclass
 class Outcome:
-    """Arrays are flat, so that it travels as it is. One that is empty was not computed or is all zeros."""
+    """One area's estimate. Arrays are flat, so that it travels as it is. An empty one was not computed, or is all 0."""
 
     state: Floats
     """Two numbers for each of the area's pairs."""
     verdicts: Ints
+    """By meter: a place in `VERDICTS`."""
     objective: float
     degrees_of_freedom: int
     steps: list[float]
     frames: Ints = field(default_factory=_no_ints)
     islands: Ints = field(default_factory=_no_ints)
     proposals: Ints = field(default_factory=_no_ints)
+    """These three are as in `Observability`, and empty if all is observable."""
     proposal_width: int = 2
     variances: Floats = field(default_factory=_no_floats)
+    """Two for each pair."""
     normalized: Floats = field(default_factory=_no_floats)
-    """Negative where there is none."""
+    """By meter: its normalised residual, or `NO_RESIDUAL`."""
     warnings: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)
     """What only some methods have."""

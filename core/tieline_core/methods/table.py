@@ -1,88 +1,100 @@
-"""The table of methods."""
+"""The table of methods: all that the rest of Tieline knows of each.
+
+A new method is a class that follows `interface.Method`, a dataclass of its own options if it has any, and a row in
+`METHODS`. The command line, the Python API and the services then offer it and its options.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
+from enum import Enum, auto
 from typing import Any
 
 from tieline_core.errors import InputError
+from tieline_core.estimation.solver import Solver
 from tieline_core.grid.tables import Grid
-from tieline_core.methods.bilinear.estimator import Bilinear
-from tieline_core.methods.bilinear.exponential import Exponential
+from tieline_core.methods.bilinear.estimator import bilinear
+from tieline_core.methods.bilinear.exponential import exponential
+from tieline_core.methods.interface import Method, NoOptions
 from tieline_core.methods.robust import Robust
-from tieline_core.methods.tracking.baselines import Consensus, Diffusive
-from tieline_core.methods.tracking.track import Track
-from tieline_core.methods.wlav.linear import LinearWlav
-from tieline_core.methods.wlav.socp import Socp
+from tieline_core.methods.tracking.baselines import BaselineOptions, consensus, diffusive
+from tieline_core.methods.tracking.track import Track, TrackOptions
+from tieline_core.methods.wlav.linear import LinearWlavOptions, linear_wlav
+from tieline_core.methods.wlav.socp import SocpOptions, socp
 from tieline_core.methods.wls import Wls
 
-Method = Any
 
+class MutualImpedances(Enum):
+    """What a method does with a grid's `admittances`: elements that no pi section describes."""
 
-@dataclass(frozen=True)
-class _None:
-    pass
-
-
-@dataclass(frozen=True)
-class _Sweeps:
-    sweeps: int = 0
-
-
-@dataclass(frozen=True)
-class _Track(_Sweeps):
-    forgetting: float = 0.95
-    weighting: str = "normalised"
-
-
-@dataclass(frozen=True)
-class _Passes:
-    passes: int = 0
-
-
-@dataclass(frozen=True)
-class _Linear(_Passes):
-    agreement: str = "cuts"
+    USED = auto()
+    LEFT_OUT = auto()
+    REFUSED = auto()
 
 
 @dataclass(frozen=True)
 class MethodEntry:
-    """What the rest of Tieline knows of a method."""
+    """One row of the table."""
 
-    build: Any
+    build: Callable[[Solver, Any], Method]
+    """From a solver and an instance of `options` to the method."""
+    options: type = NoOptions
+    """A frozen dataclass of the method's own options. Each has a default, whose type is the option's."""
     couplings: tuple[str, ...] = ("coordinator", "tree", "admm")
-    options: Any = _None
+    """The first is the default."""
     stand_in: str | None = None
+    """The method that runs in its place while a party is absent, if it cannot."""
+    mutual_impedances: MutualImpedances = MutualImpedances.USED
     needs_times: bool = False
+    """Its scans must have times, and come in order."""
     uses_every_tie: bool = False
+    """All neighbours talk, under any coupling."""
     is_for_feeders: bool = False
+    """It is slow on large meshed grids."""
     is_baseline: bool = False
-
-    def make(self, part: Any, meters: Any, exchange: Any, options: Any) -> Any:
-        return self.build(part, meters, exchange, SimpleNamespace(**options.as_dict()))
+    """Only the studies and benchmarks run it."""
 
     def model_of(self, grid: Grid, name: str) -> tuple[Grid, list[str]]:
-        if self.stand_in and len(grid.admittances):
+        """The grid as this method, called `name`, sees it, and what the user should know of that."""
+        if not len(grid.admittances) or self.mutual_impedances is MutualImpedances.USED:
+            return grid, []
+        if self.mutual_impedances is MutualImpedances.REFUSED:
             raise InputError(f"{name} cannot model the mutual or one-way impedances of {grid.name}; use robust")
-        if self.is_for_feeders and len(grid.admittances):
-            return grid.decoupled(), [
-                f"{name} treats the phases as decoupled, and leaves out the mutual impedances of {grid.name}; "
-                "wls and robust use them"
-            ]
-        return grid, []
+        warning = (
+            f"{name} treats the phases as decoupled, and leaves out the mutual impedances of {grid.name} "
+            "and any one-way ones; wls and robust use them"
+        )
+        return grid.decoupled(), [warning]
 
 
 DEFAULT_METHOD = "robust"
+
 METHODS = {
     "robust": MethodEntry(Robust),
     "wls": MethodEntry(Wls),
-    "bilinear": MethodEntry(Bilinear, stand_in="wls"),
-    "exponential": MethodEntry(Exponential, stand_in="robust"),
-    "track": MethodEntry(Track, ("coordinator", "tree"), _Track, needs_times=True),
-    "socp": MethodEntry(Socp, ("admm",), _Passes, is_for_feeders=True),
-    "linear-wlav": MethodEntry(LinearWlav, ("tree", "admm"), _Linear, uses_every_tie=True, is_for_feeders=True),
-    "diffusive": MethodEntry(Diffusive, ("admm",), _Sweeps, is_baseline=True),
-    "consensus": MethodEntry(Consensus, ("admm",), _Sweeps, is_baseline=True),
+    # The first stage of these two needs the meters at both ends of each tie.
+    "bilinear": MethodEntry(bilinear, stand_in="wls", mutual_impedances=MutualImpedances.REFUSED),
+    "exponential": MethodEntry(exponential, stand_in="robust", mutual_impedances=MutualImpedances.REFUSED),
+    "track": MethodEntry(Track, TrackOptions, couplings=("coordinator", "tree"), needs_times=True),
+    "socp": MethodEntry(
+        socp,
+        SocpOptions,
+        couplings=("admm",),
+        mutual_impedances=MutualImpedances.LEFT_OUT,
+        is_for_feeders=True,
+    ),
+    "linear-wlav": MethodEntry(
+        linear_wlav,
+        LinearWlavOptions,
+        couplings=("tree", "admm"),
+        mutual_impedances=MutualImpedances.LEFT_OUT,
+        uses_every_tie=True,
+        is_for_feeders=True,
+    ),
+    "diffusive": MethodEntry(diffusive, BaselineOptions, couplings=("admm",), is_baseline=True),
+    "consensus": MethodEntry(consensus, BaselineOptions, couplings=("admm",), is_baseline=True),
 }
+
 COUPLINGS = {name: entry.couplings for name, entry in METHODS.items() if not entry.is_baseline}
+"""The methods that users can choose, each with its couplings."""

@@ -1,20 +1,32 @@
-"""The bilinear method with Zhang, Qi and Wang's exponential weights on its first stage."""
+"""The bilinear method with Zhang, Qi and Wang's exponential weights.
+
+A reading's weight fades as its residual grows beyond a *window*. The window starts wide, so that a gross error does not
+take its neighbours with it, and narrows with each solve. Readings that end far from the estimate are bad.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats
-from tieline_core.estimation.gauss_newton import GaussNewton
-from tieline_core.estimation.rows import Weighting
-from tieline_core.methods.bilinear.estimator import Bilinear
-from tieline_core.methods.robust import MOST_REJECTED, absurd_readings, threshold, too_many_misfits
+from tieline_core.estimation.bad_data import refuse_too_many_misfits, threshold
+from tieline_core.estimation.plausibility import impossible_readings
+from tieline_core.estimation.solver import Solver
+from tieline_core.methods.bilinear.estimator import Bilinear, Verdicts
+from tieline_core.methods.bilinear.first_stage import Stage
+from tieline_core.methods.interface import NoOptions
 
-WIDEST, NARROWEST, SHRINK = 1e4, 10.0, 0.9
+WIDEST = 1e4
+NARROWEST = 10.0
 """The window in sigmas: the paper's 10 to 0.01 pu, for its sigma of 0.001."""
+SHRINK = 0.9
+"""The paper's ratio of each window to the last."""
 _LEAST_FACTOR = 1e-6
+"""A bad reading keeps this share of its weight, so that the gain matrix stays regular."""
 _SETTLED = 1e-3
+"""The weights have settled when a solve lowers the objective by less than this for each reading."""
 _MOST_STEPS = 100
+"""From the widest window to the narrowest takes 66."""
 
 
 def weight_factors(sizes: Floats) -> Floats:
@@ -22,37 +34,61 @@ def weight_factors(sizes: Floats) -> Floats:
     return np.where(sizes < 1, np.exp(-(sizes**2) / 2), np.exp(0.5 - sizes) / np.maximum(sizes, 1))
 
 
-class Exponential(Bilinear):
-    def screened(self, present: Bools) -> Bools:
-        return present & ~absurd_readings(self)
+class ExponentialWeights:
+    """The `Reweighting` of the method `exponential`."""
 
-    async def doubts(self, last: GaussNewton, plain: Weighting, bad: Bools) -> bool:
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
+
+    def screen(self, present: Bools) -> Bools:
+        """Without the readings that no grid could give."""
+        solver = self._solver
+        return present & ~impossible_readings(solver.model, solver.targets, solver.sigmas)
+
+    async def contradicts(self, stage: Stage, verdicts: Verdicts) -> bool:
         """The first stage can hardly check a voltmeter, and does not see a PMU's angles at all."""
-        failing = (np.abs(last.residuals) * np.sqrt(plain.weights))[: len(bad)] > threshold(self.survey.reading_count)
-        return bool((await self.exchange.total(maxima=[(failing != bad).any()])).maxima[0])
+        solver = self._solver
+        in_sigmas = np.abs(stage.gauss_newton.residuals) * np.sqrt(stage.plain.weights)
+        fails = in_sigmas[: solver.model.meter_count] > threshold(solver.observability.reading_count)
+        return await solver.in_any_area((fails != verdicts.bad).any())
 
-    async def reweigh(self, descent: GaussNewton, targets: Floats, plain: Weighting) -> tuple[Floats, Bools]:
-        self.exchange.enter("reweigh")
-        count = self.problem.meter_count
-        scale = np.sqrt(plain.weights) * (np.arange(len(targets)) < count)
-        sizes = np.abs(descent.measure(targets)) * scale
-        # A window far wider than every residual that still counts changes nothing, so those steps are skipped.
-        counting = np.nan_to_num(sizes)[descent.weighting.weights > 0.5 * plain.weights]
-        largest = (await self.exchange.total(maxima=[counting.max(initial=0)])).maxima[0]
-        window = min(WIDEST, max(2 * largest, NARROWEST))
+    async def reweigh(self, stage: Stage) -> Verdicts:
+        """Solve again and again with a narrowing window."""
+        solver = self._solver
+        gauss_newton = stage.gauss_newton
+        readings = solver.observability.reading_count
+        solver.exchange.enter("reweigh")
+        sizes = self._residuals_in_sigmas(stage)
+        window = await self._first_window(stage, sizes)
         for _ in range(_MOST_STEPS):
-            descent.weighting = plain.scaled(np.maximum(weight_factors(sizes / window), _LEAST_FACTOR))
-            descent.stale = True
-            moved = (await descent.advance()).energy
-            sizes = np.abs(descent.measure(targets)) * scale
-            if window == NARROWEST and moved < _SETTLED * self.survey.reading_count:
+            gauss_newton.rescale(stage.plain.scaled(np.maximum(weight_factors(sizes / window), _LEAST_FACTOR)))
+            step = await gauss_newton.advance()
+            sizes = self._residuals_in_sigmas(stage)
+            if window == NARROWEST and step.energy < _SETTLED * readings:
                 break
             window = max(window * SHRINK, NARROWEST)
 
-        bad = sizes > threshold(self.survey.reading_count)
+        bad = sizes > threshold(readings)
         factors = np.where(bad, _LEAST_FACTOR, weight_factors(sizes / NARROWEST))
-        descent.weighting, descent.stale = plain.scaled(factors), True
-        self.rejected_count = int((await self.exchange.total([bad.sum()])).sums[0])
-        if self.rejected_count > max(MOST_REJECTED * self.survey.reading_count, 2):
-            raise too_many_misfits(self.rejected_count, self.survey.reading_count, bad)
-        return factors, bad[:count]
+        gauss_newton.rescale(stage.plain.scaled(factors))
+        bad_count = await solver.count(bad)
+        refuse_too_many_misfits(bad_count, readings, bad)
+        return Verdicts(factors, bad[: solver.model.meter_count], bad_count)
+
+    def _residuals_in_sigmas(self, stage: Stage) -> Floats:
+        """By row, and 0 for one that has no meter."""
+        per_sigma = np.sqrt(stage.plain.weights)
+        per_sigma[self._solver.model.meter_count :] = 0.0
+        return np.abs(stage.gauss_newton.measure(stage.targets)) * per_sigma
+
+    async def _first_window(self, stage: Stage, sizes: Floats) -> float:
+        """A window far wider than every residual that still counts changes nothing, so those steps are skipped."""
+        still_counts = stage.gauss_newton.weighting.weights > 0.5 * stage.plain.weights
+        own_largest = np.nan_to_num(sizes)[still_counts].max(initial=0)
+        largest = (await self._solver.exchange.total(maxima=[own_largest])).maxima[0]
+        return min(WIDEST, max(2 * largest, NARROWEST))
+
+
+def exponential(solver: Solver, options: NoOptions) -> Bilinear:
+    """The bilinear method with exponential weights."""
+    return Bilinear(solver, "exponential", ExponentialWeights(solver))

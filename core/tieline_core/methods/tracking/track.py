@@ -1,310 +1,241 @@
 """Dynamic MAP estimation over a series of scans (Sun, Fu and Zhang 2017).
 
-The prior is a second reading for each meter: its quantity at the forecast state. Joined with the real reading, it
-makes the update an ordinary least-squares problem with the pattern of the static one.
+Each scan goes through four steps:
+
+1. The state is forecast from the earlier scans (`forecast`), and each reading is set against that (`innovations`).
+2. If any reading is a surprise, the scan is estimated alone, to tell a change in the grid from bad data (`events`).
+3. Readings and forecast are joined into one estimate (`update`).
+4. The forecast and each meter's process noise learn from that estimate.
+
+A scan without a time, out of order or far ahead is a *stray*. It is estimated alone, and the filter does not learn.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any as Options
+from enum import StrEnum
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, Ints, wrap_angle
-from tieline_core.couplings.interface import Exchange
-from tieline_core.errors import EstimationError
-from tieline_core.estimation import model_errors as suspects
-from tieline_core.estimation.gauss_newton import Fit
-from tieline_core.estimation.observability import survey
-from tieline_core.estimation.outcome import BAD, CRITICAL, IGNORED, OK, Outcome
-from tieline_core.grid.part import Part
-from tieline_core.measurements.meters import Meters
+from tieline_core.arrays import Bools, Floats
+from tieline_core.errors import InputError
+from tieline_core.estimation.bad_data import threshold
+from tieline_core.estimation.outcome import Outcome
+from tieline_core.estimation.solver import Solver
 from tieline_core.measurements.readings import MeterSet
-from tieline_core.methods.robust import Robust, threshold
+from tieline_core.measurements.scan import Scan
+from tieline_core.methods.interface import Method
+from tieline_core.methods.tracking.events import EventDetector
 from tieline_core.methods.tracking.forecast import Holt, Priors
-from tieline_core.methods.wls import Assessment
+from tieline_core.methods.tracking.innovations import (
+    Event,
+    Innovations,
+    difference,
+    forecast_variances,
+    quantities,
+    weight_factors,
+)
+from tieline_core.methods.tracking.update import LEAST_SIGMA, Posterior, Updater
 
-LONGEST_BRIDGE = 10
-"""Scans for which a forecast stands in for a missing reading."""
-_FULL_WEIGHT = 3.0
-"""Up to this normalised innovation a reading keeps its weight."""
-_LEARNING_SCANS, _MANY = 3, 4
-_LONGEST_GAP, _MOST_STRAYS = 1000, 3
-"""A scan so many usual steps ahead, or out of order, is a stray. So many in a row start the filter anew."""
-
-
-@dataclass
-class _Scan:
-    """By meter."""
-
-    values: Floats
-    sigmas: Floats
-    present: Bools
-    rejected: Bools
-    expected: Floats
-    spread: Floats
-    """The variance of `expected`; infinite where there is no prior."""
-    scores: Floats
-    """The normalised innovations."""
-    factors: Floats
-    event: str = ""
+MOST_SWEEPS = 256
+"""No graph of areas is wider than there are areas."""
+_LONGEST_GAP = 1000
+"""In usual steps. A scan further ahead more likely has a wrong stamp."""
+_MOST_STRAYS = 3
+"""So many in a row show that the clock was set, and start the filter anew."""
+_LARGEST_SQUARE = 25
+"""A squared innovation counts as at most this in their sum, which is to show many small surprises and not one large."""
+_JUMP_SIGMAS = 3
+"""A jump is no noise, though jump after jump is. So the noise learns from a move of at most so many sigmas."""
 
 
-class Track(Robust):
-    def __init__(self, part: Part, meters: Meters, exchange: Exchange, options: Options) -> None:
-        super().__init__(part, meters, exchange, options)
+@dataclass(frozen=True)
+class TrackOptions:
+    """The options of `track`."""
+
+    sweeps: int = 0
+    """Rounds of messages between neighbours for each update, or 0 for the coupling's exact solve."""
+    forgetting: float = 0.95
+    """The share of the process noise that is kept from one scan to the next."""
+    weighting: str = "normalised"
+    """How a reading's weight fades with its innovation. `printed` and `none` are for the paper's comparisons."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.sweeps <= MOST_SWEEPS:
+            raise InputError(f"the sweeps are a whole number from 0 to {MOST_SWEEPS}, not {self.sweeps}")
+        if not 0.5 <= self.forgetting < 1:
+            raise InputError(f"the forgetting factor must be at least 0.5 and below 1, not {self.forgetting}")
+        if self.weighting not in ("normalised", "printed", "none"):
+            raise InputError(f"the weighting is 'normalised', 'printed' or 'none', not '{self.weighting}'")
+
+
+class FilterState(StrEnum):
+    """What a scan's summary says of the filter."""
+
+    STARTED = "started"
+    RUNNING = "running"
+    RECOVERED = "recovered"
+    BYPASSED = "bypassed"
+
+
+_WARNINGS = {
+    FilterState.BYPASSED: "this scan has no time, is out of order or is far ahead: it was estimated without the filter",
+    FilterState.STARTED: "the filter starts anew with this scan",
+    FilterState.RECOVERED: "the filter was recovered from its stored state",
+}
+_DOUBTS = {
+    Event.TOPOLOGY: "a branch's status looks wrong, and with it the powers given at its ends.",
+    Event.CONFLICT: "the readings alone have no estimate: those far from the forecast are left out.",
+}
+
+
+@dataclass(frozen=True)
+class _Surprise:
+    """What the innovations of all areas say together."""
+
+    threshold: float
+    has_priors: bool
+    needs_examining: bool
+
+
+class Track(Method):
+    """The filter of one area."""
+
+    def __init__(self, solver: Solver, options: TrackOptions) -> None:
+        self.solver = solver
+        self._options = options
         self.holt: Holt | None = None
-        self.priors = Priors.of(identity=MeterSet.identities(meters))
-        self._suspects: Ints = np.empty(0, dtype=np.int64)
-        self._strays, self._origin, self._apart, self._set_aside = 0, "started", False, False
+        self.priors = Priors.of(identity=MeterSet.identities(solver.model.meters))
+        self._events = EventDetector(solver)
+        self._updater = Updater(solver, options.sweeps)
+        self._state = FilterState.STARTED
+        self._strays = 0
 
     def memory(self) -> dict[str, Floats]:
+        """The forecast and the priors, once there are any."""
         if self.holt is None:
-            return super().memory()
-        holt = {name: np.asarray(value) for name, value in vars(self.holt).items()}
-        return super().memory() | holt | self.priors.columns()
+            return {}
+        return {name: np.asarray(value) for name, value in vars(self.holt).items()} | self.priors.columns()
 
     def recall(self, memory: dict[str, Floats]) -> None:
-        super().recall(memory)
-        if "level" in memory:
-            self.holt = Holt(memory["level"], memory["trend"], float(memory["time"]), float(memory["step"]))
-            self.priors = Priors(**{name: memory[name] for name in Priors.defaults}).for_meters(self.priors.identity)
-            self._origin = "recovered" if "stored" in memory else "running"
+        """Go on with an earlier filter, for those of its meters that are still there."""
+        if "level" not in memory:
+            return
+        self.holt = Holt(memory["level"], memory["trend"], float(memory["time"]), float(memory["step"]))
+        self.priors = Priors(**{name: memory[name] for name in Priors.defaults}).for_meters(self.priors.identity)
+        self._state = FilterState.RECOVERED if "stored" in memory else FilterState.RUNNING
 
-    async def estimate(self, values: Floats, sigmas: Floats, time: float | None = None) -> Outcome:
-        self._given, self._time = (values, sigmas), time
-        return await super().estimate(values, sigmas, time)
+    async def estimate(self, scan: Scan) -> Outcome:
+        """The state that the scan and the forecast give together, with the forecast for the next scan."""
+        with self.solver.working_on(scan) as present:
+            seconds = self._seconds_since_last_scan(scan.time)
+            innovations = self._innovations(scan, present, seconds)
+            surprise = await self._surprise(innovations, is_first=seconds is None)
+            static = None
+            if surprise.needs_examining:
+                self._updater.prepare_exact_solve()
+                static = await self._events.examine(
+                    scan, innovations, self.priors, surprise.threshold, surprise.has_priors
+                )
+            if static is None or surprise.has_priors:
+                posterior = await self._updater.update(innovations, self.priors)
+            else:
+                weights = np.where(innovations.accepted, np.maximum(scan.sigmas, LEAST_SIGMA) ** -2.0, 0)
+                posterior = Posterior(static.outcome, static.assessment, weights)
 
-    async def _estimate(self, present: Bools) -> Outcome:
-        seconds = self._seconds()
-        scan = self._innovate(present, seconds)
-        self.exchange.enter("innovations")
-        has_prior, squares = np.isfinite(scan.spread), np.minimum(scan.scores**2, 25)
-        judged = present & has_prior
-        is_new = seconds is None or (present & (self.priors.samples == 0)).any()
-        totals = await self.exchange.total(
-            [present.sum(), judged.sum(), squares.sum(), has_prior.sum()],
-            [scan.scores.max(initial=0), is_new, len(self._suspects)],
-        )
-        (count, tested, surprise, priors), (worst, any_new, any_suspects) = totals.sums, totals.maxima
-        limit, static = threshold(int(count)), None
-        is_odd = worst > limit or surprise > 2 * tested + 20 or any_suspects
-        if not priors or (self.options.weighting == "normalised" and (is_odd or any_new)):
-            static = await self._hear_readings_alone(scan, limit, bool(priors))
-        if static is None or priors:
-            outcome, assessment, weights = await self._update(scan)
-        else:
-            outcome, assessment = static
-            weights = np.where(present & ~scan.rejected, np.maximum(scan.sigmas, 1e-12) ** -2.0, 0)
-        self._carry_on(scan, seconds, assessment, weights)
-        self._annotate(outcome, scan, seconds)
-        return outcome
+            is_stray = scan.time is None or (self.holt is not None and seconds is None)
+            if scan.time is not None and not is_stray:
+                self._learn(innovations, posterior, scan.time)
+            self._annotate(posterior.outcome, innovations.event, is_stray)
+            return posterior.outcome
 
-    def _seconds(self) -> float | None:
-        """Since the last scan. None for the first, and for a stray, which is estimated alone."""
-        if self.holt is None or self._time is None:
+    def _seconds_since_last_scan(self, time: float | None) -> float | None:
+        """None for the first scan, and for a stray."""
+        if self.holt is None or time is None:
             return None
-        seconds = self._time - self.holt.time
-        if 0 < seconds < (_LONGEST_GAP * self.holt.step or np.inf):
+        seconds = time - self.holt.time
+        longest = _LONGEST_GAP * self.holt.step if self.holt.step else np.inf
+        if 0 < seconds < longest:
             self._strays = 0
             return seconds
         self._strays += 1
         if self._strays >= _MOST_STRAYS:
-            self.holt, self.priors, self._origin = None, Priors.of(identity=self.priors.identity), "started"
+            self.holt = None
+            self.priors = Priors.of(identity=self.priors.identity)
+            self._state = FilterState.STARTED
         return None
 
-    def _quantities(self, state: Floats) -> Floats:
-        equations = self.problem.equations
-        aimed, equations.axis = equations.axis, np.zeros_like(equations.axis)
-        values, equations.axis = equations.values(state), aimed
-        return values[: self.problem.meter_count]
-
-    def _between(self, these: Floats, those: Floats) -> Floats:
-        misses, angles = these - those, self.problem.angle_rows
-        misses[angles] = wrap_angle(misses[angles])
-        return misses
-
-    def _innovate(self, present: Bools, seconds: float | None) -> _Scan:
-        count, priors = self.problem.meter_count, self.priors
-        values, sigmas = self.targets[:count].copy(), self._given[1]
-        expected, spread = values, np.full(count, np.inf)
-        if self.holt is not None and seconds is not None:
-            expected = self._quantities(self.holt.forecast(seconds))
-            usable = (priors.weight > 0) & (present | (priors.unread < LONGEST_BRIDGE))
-            # Until a noise is learned, a quantity may be anywhere within ten times its error.
-            drift = np.where(priors.samples > 0, priors.noise * seconds, 100 * priors.variance)
-            if self.options.weighting == "none":
-                drift = priors.variance
-            spread = np.where(usable, priors.variance + drift + 1e-24, np.inf)
-        misses = np.abs(self._between(values, expected)) * present
-        scores = misses / np.sqrt(sigmas**2 + spread)
-        factors = {"normalised": np.minimum((_FULL_WEIGHT / scores) ** 2, 1), "printed": np.exp(-misses)}
-        chosen = factors.get(self.options.weighting, np.ones(count))
-        return _Scan(values, sigmas, present, present & False, expected, spread, scores, chosen)
-
-    async def _hear_readings_alone(
-        self, scan: _Scan, limit: float, has_priors: bool
-    ) -> tuple[Outcome, Assessment] | None:
-        """Innovations that the other readings bear out are a change in the grid. The rest are bad data."""
-        count, surprised = self.problem.meter_count, scan.scores > limit
-        self._aim(scan.values, scan.sigmas)
-        self._rejoin()
-        static, aside = await self._fit_doubting_branches(scan, surprised, has_priors)
-        if static is None:
-            scan.rejected, scan.event, self.is_warm = surprised, "conflict", False
-            return None
-        static.verdicts = np.where(aside & scan.present, BAD, static.verdicts).astype(np.uint8)
-        scan.spread[aside] = np.inf
-        assessment, seen = self.assessment, self.survey.rows[:count] | (static.verdicts == BAD)
-        found = self._quantities(self.descent.state)
-        moves = (self._between(found, scan.expected) * seen) ** 2
-        moved = moves > limit**2 * (assessment.row_variances[:count] + scan.spread)
-        borne_out = moved & (static.verdicts == OK) & (self.priors.samples >= _LEARNING_SCANS)
-        totals = await self.exchange.total([borne_out.sum(), moved.sum(), (static.verdicts == BAD).sum()])
-        changed = totals.sums[0] >= _MANY
-        # Nothing checks a critical reading but the forecast, so it must say the same twice.
-        lone = surprised & (static.verdicts == CRITICAL) & (self.priors.surprised == 0) & (not changed)
-        scan.rejected = (static.verdicts == BAD) | (lone & (self.priors.samples >= _LEARNING_SCANS))
-        scan.factors[seen] = 1.0
-        if totals.sums[1]:
-            scan.spread = np.where(scan.rejected & lone, scan.spread, np.maximum(scan.spread, moves))
-        if changed:
-            scan.spread, scan.event = np.maximum(scan.spread, 100 * moves), "load change"
-        elif totals.sums[2] or lone.any():
-            scan.event = "bad data"
-        if totals.sums[2] > 1 and not self._set_aside:
-            self._suspects = await suspects.by_injections(self, scan.values - found, scan.rejected)
-        if (await self.exchange.total(maxima=[len(self._suspects)])).maxima[0]:
-            scan.event = "topology"
-        return static, assessment
-
-    async def _fit_doubting_branches(
-        self, scan: _Scan, surprised: Bools, may_fail: bool
-    ) -> tuple[Outcome | None, Bools]:
-        """The static estimate. Where it is troubled and flow meters contradict a branch's status, it is made again
-        without the equations that the status bears on. Returns their meters too."""
-        unexpected, aside = surprised | suspects.meters_on(self, self._suspects), surprised & False
-        candidates = suspects.by_flow_meters(self, *self._given, unexpected)
-        self._suspects, self._watch, static, failure = candidates[:0], None, None, None
-        if self._set_aside:
-            self.problem.distrusted[:], self._set_aside, self.is_warm = False, False, False
-        try:
-            static = await super()._estimate(scan.present)
-        except EstimationError as error:
-            failure = error
-        rejected = _MANY if static is None else int((static.verdicts == BAD).sum())
-        totals = (await self.exchange.total([rejected, len(candidates)])).sums
-        if totals[0] > 1 and totals[1]:
-            aside, self._watch, self.is_warm = await suspects.set_aside(self, candidates), None, False
-            self._suspects, self._set_aside, static = candidates, True, None
-            try:
-                static = await super()._estimate(scan.present & ~aside)
-            except EstimationError as error:
-                failure = error
-        if static is None and failure is not None and not may_fail:
-            raise failure
-        return static, aside
-
-    def _aim(self, values: Floats, sigmas: Floats) -> None:
-        count = self.problem.meter_count
-        self.targets[:count], self.sigmas[:count], self._new_sigmas = values, sigmas, True
-        self._given_sigmas = np.empty(0)
-
-    async def _update(self, scan: _Scan) -> tuple[Outcome, Assessment, Floats]:
-        """The MAP estimate, and each meter's weight in it."""
-        count, priors, read = self.problem.meter_count, self.priors, scan.present & ~scan.rejected
-        of_reading = np.where(read, scan.factors / np.maximum(scan.sigmas, 1e-12) ** 2, 0)
-        # Each weight fades as its quantity's variance grows, which is exact where all grow alike.
-        of_prior = priors.weight * priors.variance / scan.spread * np.isfinite(scan.spread)
-        weights = of_reading + of_prior
-        used = weights > 0
-        joined = scan.expected + self._between(scan.values, scan.expected) * of_reading / np.maximum(weights, 1e-300)
-        self._aim(joined, np.where(read & (scan.sigmas == 0), 0, weights**-0.5))
-        fit, assessment = await self._solve(used)
-        outcome, rows = self.outcome(fit, None), self.survey.rows[:count]
-        if self.options.uncertainty and assessment.exact:
-            outcome.variances = assessment.variances.ravel()
-        misses = self._between(scan.values, self._quantities(self.descent.state))
-        fitted = np.clip(of_reading * assessment.row_variances[:count], 0, 1) * rows
-        outcome.verdicts = np.select([scan.rejected, read & rows], [BAD, OK], IGNORED).astype(np.uint8)
-        if self.options.uncertainty:
-            spread = scan.sigmas**2 * (1 - fitted) + assessment.row_variances[:count] * scan.rejected
-            normalized = np.nan_to_num(np.abs(misses) / np.sqrt(spread), posinf=0)
-            outcome.normalized = np.where(outcome.verdicts == IGNORED, -1.0, normalized)
-        noisy = read & rows & (scan.sigmas > 0)
-        sums = [(of_reading * misses**2)[noisy].sum(), (1 - fitted)[noisy].sum(), (used & ~read).sum()]
-        objective, freedom, unread = (await self.exchange.total(sums)).sums
-        outcome.objective, outcome.degrees_of_freedom = float(objective), round(freedom)
-        if unread:
-            self.exchange.enter("observability")
-            alone = await survey(self.problem, self.system, self.exchange, read, self.sigmas[:count], self.last_angles)
-            outcome.extras["bridged"] = (alone.frames != 0) & (self.survey.frames == 0)
-        return outcome, assessment, weights
-
-    async def _solve(self, used: Bools) -> tuple[Fit, Assessment]:
-        if not self.options.sweeps:
-            return await self.fit(used), await self.assess()
-        changed = self._surveyed is None or not np.array_equal(used, self._surveyed)
-        if not self.is_warm or (await self.exchange.total(maxima=[changed])).maxima[0]:
-            self._rejoin()
-            await self.fit(used)
-        self.exchange.enter("sweeps")
-        self.descent.reweigh(self.weigh(weak_only=True))
-        try:
-            if self.system.sweep_from(self.descent.state):
-                self.descent.stale = True
-                fit = await self.settle(fresh_steps=1, stage="sweeps")
-            else:
-                fit, self._apart = Fit(0.0, []), True  # assessing takes the one step
-            return fit, await self.assess(stage="sweeps")
-        finally:
-            self.system.sweep_from(None)
-            self.descent.stale = True
-
-    def _rejoin(self) -> None:
-        """After too few sweeps the areas' copies of shared unknowns differ, and no exact solve can start there."""
-        self.is_warm, self._apart = self.is_warm and not self._apart, False
-
-    def _carry_on(self, scan: _Scan, seconds: float | None, assessment: Assessment, weights: Floats) -> None:
-        count, priors, state = self.problem.meter_count, self.priors, self.descent.state
-        if self._time is None or (self.holt is not None and seconds is None):
-            return
-        variances, rows = np.maximum(assessment.row_variances[:count], 0), self.survey.rows[:count]
-        read = scan.present & ~scan.rejected & rows
+    def _innovations(self, scan: Scan, present: Bools, seconds: float | None) -> Innovations:
+        model = self.solver.model
+        values = self.solver.targets[: model.meter_count].copy()
         if self.holt is None or seconds is None:
-            self.holt = Holt(state.copy(), np.zeros_like(state), self._time)
+            expected = values
+            variances = np.full(model.meter_count, np.inf)
         else:
-            moves = self._between(self._quantities(state), scan.expected)
-            jumped = scan.event in ("load change", "topology")
-            if jumped:  # a jump is no noise, though jump after jump is
-                bound = 3 * np.sqrt(priors.variance + priors.noise * seconds)
-                moves = np.clip(moves, -bound, bound)
-            priors.learn(moves, variances, seconds, self.options.forgetting, read & np.isfinite(scan.spread))
-            self.holt.update(state, self._time, jumped, self.network.node_count)
-            self.holt.trend[self.survey.frames != 0] = 0.0
-        priors.weight[:], priors.variance[:] = weights * rows, variances
-        priors.unread[:] = np.where(read, 0, priors.unread + 1)
-        priors.surprised[:] = scan.rejected
+            expected = quantities(model, self.holt.forecast(seconds))
+            variances = forecast_variances(self.priors, present, seconds, self._options.weighting)
+        misses = np.where(present, np.abs(difference(model, values, expected)), 0.0)
+        scores = misses / np.sqrt(scan.sigmas**2 + variances)
+        factors = weight_factors(misses, scores, self._options.weighting)
+        return Innovations(values, scan.sigmas, present, expected, scores, variances, factors, np.zeros_like(present))
 
-    def _annotate(self, outcome: Outcome, scan: _Scan, seconds: float | None) -> None:
-        holt, state = self.holt, self.descent.state
-        is_stray = seconds is None and (holt is None or holt.time != self._time)
-        outcome.extras["forecast"] = (state if holt is None or is_stray else holt.forecast(holt.step)).ravel()
-        ids = self.network.part.grid.branches.id[self._suspects].tolist()
-        standing = "bypassed" if is_stray else self._origin
-        outcome.extras["summary"] = {"filter": standing, "event": scan.event, "suspect_branches": ids}
-        notes = {
-            "bypassed": "this scan has no time, is out of order or is far ahead: it was estimated without the filter",
-            "started": "the filter starts anew with this scan",
-            "recovered": "the filter was recovered from its stored state",
-        }
-        outcome.warnings += [notes[standing]] if standing in notes else []
-        outcome.warnings += [f"the readings contradict the reported status of branch {branch}" for branch in ids]
-        if scan.event == "topology":
-            outcome.extras["doubtful"] = "a branch's status looks wrong, and with it the powers given at its ends."
-        if scan.event == "conflict":
-            outcome.extras["doubtful"] = (
-                "the readings alone have no estimate: those far from the forecast are left out."
-            )
-        self._origin = self._origin if is_stray else "running"
+    async def _surprise(self, innovations: Innovations, is_first: bool) -> _Surprise:
+        exchange = self.solver.exchange
+        exchange.enter("innovations")
+        present = innovations.present
+        has_new_meters = is_first or (present & (self.priors.samples == 0)).any()
+        totals = await exchange.total(
+            sums=[
+                present.sum(),
+                (present & innovations.has_prior).sum(),
+                np.minimum(innovations.scores**2, _LARGEST_SQUARE).sum(),
+                innovations.has_prior.sum(),
+            ],
+            maxima=[innovations.scores.max(initial=0), has_new_meters, len(self._events.suspects)],
+        )
+        reading_count, tested_count, sum_of_squares, prior_count = totals.sums
+        worst, any_new_meters, any_suspects = totals.maxima
+        limit = threshold(int(reading_count))
+        is_twice_as_far_as_usual = sum_of_squares > 2 * tested_count + 20  # with room for chance among few readings
+        is_unusual = worst > limit or is_twice_as_far_as_usual or any_suspects or any_new_meters
+        needs_examining = not prior_count or (self._options.weighting == "normalised" and is_unusual)
+        return _Surprise(limit, bool(prior_count), bool(needs_examining))
+
+    def _learn(self, innovations: Innovations, posterior: Posterior, time: float) -> None:
+        solver = self.solver
+        priors = self.priors
+        variances = np.maximum(posterior.assessment.row_variances[: solver.model.meter_count], 0)
+        was_read = innovations.accepted & solver.used_meters
+        if self.holt is None:
+            self.holt = Holt(solver.state.copy(), np.zeros_like(solver.state), time)
+        else:
+            seconds = time - self.holt.time
+            moves = difference(solver.model, quantities(solver.model, solver.state), innovations.expected)
+            jumped = innovations.event in (Event.LOAD_CHANGE, Event.TOPOLOGY)
+            if jumped:
+                bound = _JUMP_SIGMAS * np.sqrt(priors.variance + priors.noise * seconds)
+                moves = np.clip(moves, -bound, bound)
+            priors.learn(moves, variances, seconds, self._options.forgetting, was_read & innovations.has_prior)
+            self.holt.update(solver.state, time, jumped, solver.network.node_count)
+            self.holt.trend[solver.observability.frames != 0] = 0.0
+        priors.weight[:] = np.where(solver.used_meters, posterior.weights, 0.0)
+        priors.variance[:] = variances
+        priors.unread[:] = np.where(was_read, 0, priors.unread + 1)
+        priors.surprised[:] = innovations.rejected
+
+    def _annotate(self, outcome: Outcome, event: Event, is_stray: bool) -> None:
+        if is_stray or self.holt is None:
+            state = FilterState.BYPASSED
+            forecast = self.solver.state
+        else:
+            state = self._state
+            forecast = self.holt.forecast(self.holt.step)
+            self._state = FilterState.RUNNING
+        suspects = self.solver.network.part.grid.branches.id[self._events.suspects].tolist()
+        outcome.extras["forecast"] = forecast.ravel()
+        outcome.extras["summary"] = {"filter": state.value, "event": event.value, "suspect_branches": suspects}
+        if state in _WARNINGS:
+            outcome.warnings.append(_WARNINGS[state])
+        outcome.warnings += [f"the readings contradict the reported status of branch {branch}" for branch in suspects]
+        if event in _DOUBTS:
+            outcome.extras["doubtful"] = _DOUBTS[event]

@@ -1,4 +1,9 @@
-"""An area's readings as rows of the branch-flow model."""
+"""An area's readings as rows of the branch-flow model.
+
+Powers, voltage angles, and the squares of voltage and current magnitudes are linear in that model's unknowns. A PMU's
+current angle is linear too once it is joined with the same sample's magnitudes into an *equivalent power*. The rest
+(other current angles, DC currents and converters) are linearised at each pass's point.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, positions, wrap_angle
-from tieline_core.estimation.rows import Problem
+from tieline_core.estimation.measurement_model import WEAK_CURRENT, MeasurementModel
 from tieline_core.linalg.terms import Terms
 from tieline_core.methods.wlav.branch_flow import BranchFlow
 from tieline_core.model import terminals
 from tieline_core.model.converters import CONVERTER
+
+NO_ROW = -1
+"""What the size of an equivalent power stands for, since its three readings already have rows of their own."""
+_UNKNOWN_SIZE = 200
+"""In sigmas above its reading: what a magnitude is taken to be while the model gives none. It weighs little then."""
+_NO_CURRENT = 1e-6
+"""In per unit. A smaller current has no angle, even if it is read exactly."""
 
 
 @dataclass(frozen=True)
@@ -23,105 +35,155 @@ class Rows:
     sigmas: Floats
 
 
+@dataclass(frozen=True)
+class MeterRows:
+    """Rows, with the row of the measurement model that each stands for."""
+
+    rows: Rows
+    stands_for: Ints
+
+
 def stacked(pieces: list[Rows]) -> Rows:
-    slopes = Terms.stacked([piece.slopes for piece in pieces])
-    return Rows(slopes, np.concatenate([p.misses for p in pieces]), np.concatenate([p.sigmas for p in pieces]))
+    """The rows of all pieces, one after another."""
+    return Rows(
+        slopes=Terms.stacked([piece.slopes for piece in pieces]),
+        misses=np.concatenate([piece.misses for piece in pieces]),
+        sigmas=np.concatenate([piece.sigmas for piece in pieces]),
+    )
 
 
 class ReadingRows:
     """For one set of rows in use. Most are the same at every point, and are made once."""
 
-    def __init__(self, problem: Problem, model: BranchFlow, used: Bools, sigmas: Floats) -> None:
-        self._problem, self._model, equations = problem, model, problem.equations
-        self._used = used = used.copy()
-        used[problem.switch_rows] = False
-        quantity, terminal, node = equations.quantity, equations.terminal, equations.node
+    def __init__(self, model: MeasurementModel, flows: BranchFlow, used: Bools, sigmas: Floats) -> None:
+        self._equations = model.equations
+        self._flows = flows
+        self._used = used.copy()
+        self._used[model.switch_rows] = False  # the branch-flow model has its own equations for switches
+        quantity = model.equations.quantity
+        terminal = model.equations.terminal
+        node = model.equations.node
 
-        def rows(*kinds: int) -> Ints:
-            return np.flatnonzero(used & np.isin(quantity, kinds))
+        powers = self._rows_of(terminals.P, terminals.Q)
+        voltages = self._rows_of(terminals.MAGNITUDE, terminals.ANGLE)
+        ammeters = self._rows_of(terminals.CURRENT)
+        self._linear = np.concatenate([powers, voltages, ammeters])
+        self._is_squared = np.isin(quantity[self._linear], (terminals.MAGNITUDE, terminals.CURRENT))
+        self._angles = np.flatnonzero(quantity[self._linear] == terminals.ANGLE)
+        power_slopes = (flows.powers[terminal[powers]] * np.where(quantity[powers] == terminals.P, 1, -1j)).real
+        voltage_slopes = Terms.picking(2 * node[voltages] + np.where(quantity[voltages] == terminals.MAGNITUDE, 1, 0))
+        self._slopes = Terms.stacked([power_slopes, voltage_slopes, flows.currents[terminal[ammeters]]])
 
-        powers, bare, ammeters = (
-            rows(terminals.P, terminals.Q),
-            rows(terminals.MAGNITUDE, terminals.ANGLE),
-            rows(terminals.CURRENT),
+        angles = self._rows_of(terminals.CURRENT_ANGLE)
+        partners = np.array(
+            [
+                _same_sample(angles, terminal, ammeters, terminal, sigmas),
+                _same_sample(angles, terminal, self._rows_of(terminals.MAGNITUDE), node, sigmas),
+                _same_sample(angles, terminal, self._rows_of(terminals.ANGLE), node, sigmas),
+            ]
         )
-        angles = rows(terminals.CURRENT_ANGLE)
-        # A current angle with a current magnitude and a voltage phasor from the same sample makes a power.
-        others = [(ammeters, terminal), (rows(terminals.MAGNITUDE), node), (rows(terminals.ANGLE), node)]
-        self._partners = np.array([_same_sample(angles, terminal, *other, sigmas) for other in others])
-        whole = (self._partners >= 0).all(axis=0)
-        self._phasors, self._lone, self._dc = angles[whole], angles[~whole], rows(terminals.DC_CURRENT)
-        self._lone_sizes, self._partners = self._partners[0, ~whole], self._partners[:, whole]
-        self.linear = np.concatenate([powers, bare, ammeters])
-        self._squared = np.isin(quantity[self.linear], (terminals.MAGNITUDE, terminals.CURRENT))
-        self._wraps = np.flatnonzero(quantity[self.linear] == terminals.ANGLE)
-        self._of_phasors = model.powers[terminal[self._phasors]]
-        self._matrix = Terms.stacked([
-            ((model.powers[terminal[powers]]) * (np.where(quantity[powers] == terminals.P, 1, -1j))).real,
-            Terms.picking(2 * node[bare] + (quantity[bare] == terminals.MAGNITUDE)), model.currents[terminal[ammeters]],
+        makes_a_power = (partners >= 0).all(axis=0)
+        self._phasor_angles = angles[makes_a_power]
+        self._phasor_partners = partners[:, makes_a_power]
+        """For each of those: the rows of its current's magnitude, and of its voltage's magnitude and angle."""
+        self._phasor_powers = flows.powers[terminal[self._phasor_angles]]
+        self._lone_angles = angles[~makes_a_power]
+        self._lone_magnitudes = partners[0, ~makes_a_power]
+        self._dc_currents = self._rows_of(terminals.DC_CURRENT)
 
-        ])  # fmt: skip
-
-    def at(self, point: Floats, targets: Floats, sigmas: Floats) -> tuple[Rows, Ints]:
-        """The rows, and the problem's row that each stands for. That is -1 for the size of an equivalent power."""
-        values, spreads = targets[self.linear], sigmas[self.linear]
-        found = self._matrix @ point
-        # z² - h² = (z + h)(z - h). With 2z for z + h, a meter that wrongly reads next to 0 would outweigh the rest.
-        sizes = np.where(found > 0, np.sqrt(np.abs(found)), values + 200 * spreads)
-        spreads = np.where(self._squared, spreads * (values + np.maximum(sizes, values) + spreads), spreads)
-        misses = np.where(self._squared, values**2, values) - found
-        misses[self._wraps] = wrap_angle(misses[self._wraps])
-        pieces = [(Rows(self._matrix, misses, spreads), self.linear)]
-        pieces += [self._equivalent_powers(point, targets, sigmas)] if len(self._phasors) else []
-        pieces += [self._currents(point, targets, sigmas)] if len(self._lone) or len(self._dc) else []
+    def at(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
+        """All the rows, linearised about this point."""
+        pieces = [self._linear_rows(point, targets, sigmas)]
+        if len(self._phasor_angles):
+            pieces.append(self._equivalent_powers(point, targets, sigmas))
+        if len(self._lone_angles):
+            pieces.append(self._current_angles(point, targets, sigmas))
+        if len(self._dc_currents):
+            pieces.append(self._signed_currents(point, targets, sigmas))
         pieces += self._devices(point, targets, sigmas)
-        return stacked([rows for rows, _ in pieces]) if pieces[1:] else pieces[0][0], np.concatenate(
-            [at for _, at in pieces]
-        )
+        if len(pieces) == 1:
+            return pieces[0]
+        stands_for = np.concatenate([piece.stands_for for piece in pieces])
+        return MeterRows(stacked([piece.rows for piece in pieces]), stands_for)
 
-    def _equivalent_powers(self, point: Floats, targets: Floats, sigmas: Floats) -> tuple[Rows, Ints]:
+    def _rows_of(self, *quantities: int) -> Ints:
+        return np.flatnonzero(self._used & np.isin(self._equations.quantity, quantities))
+
+    def _linear_rows(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
+        values = targets[self._linear]
+        sigmas = sigmas[self._linear]
+        estimated = self._slopes @ point
+        # z² - h² = (z + h)(z - h). With 2z for z + h, a meter that wrongly reads next to 0 would outweigh the rest.
+        sizes = np.where(estimated > 0, np.sqrt(np.abs(estimated)), values + _UNKNOWN_SIZE * sigmas)
+        of_squares = sigmas * (values + np.maximum(sizes, values) + sigmas)
+        misses = np.where(self._is_squared, values**2, values) - estimated
+        misses[self._angles] = wrap_angle(misses[self._angles])
+        return MeterRows(Rows(self._slopes, misses, np.where(self._is_squared, of_squares, sigmas)), self._linear)
+
+    def _equivalent_powers(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
         """Liu et al.'s (32) to (43), taken along and across the power that was read, where their errors are apart.
-        The part across stands for the current's angle."""
-        (current, voltage, angle), (of_current, of_voltage, of_angle) = targets[self._partners], sigmas[self._partners]
-        turned = self._of_phasors * (np.exp(1j * (targets[self._phasors] - angle)))
-        along = np.hypot(current * of_voltage, voltage * of_current)
-        found, slopes = turned @ point, Terms.stacked([turned.real, turned.imag])
-        across = np.maximum(voltage * current, np.abs(found)) * np.hypot(of_angle, sigmas[self._phasors])
-        spreads = np.where(np.tile(current > 5 * of_current, 2), np.append(along, across), np.inf)  # 0 has no angle
-        misses = np.append(voltage * current - found.real, -found.imag)
-        return Rows(slopes, misses, spreads), np.append(np.full(len(along), -1), self._phasors)
 
-    def _currents(self, point: Floats, targets: Floats, sigmas: Floats) -> tuple[Rows, Ints]:
-        """The angles of currents that make no power, and DC currents, which have a sign."""
-        model, equations, lone, dc = self._model, self._problem.equations, self._lone, self._dc
-        powers, angle = model.powers[equations.terminal[lone]], 2 * equations.node[lone]
-        size = np.where(self._lone_sizes >= 0, targets[self._lone_sizes], np.abs(powers @ point))
-        aimed = np.maximum(size, 1e-9) * np.sqrt(point[angle + 1]) * np.exp(1j * (point[angle] - targets[lone]))
-        across = (powers * (1 / aimed)).imag
-        faint = size <= 5 * sigmas[self._lone_sizes] * (self._lone_sizes >= 0) + 1e-6
-        turning = Rows(Terms.picking(angle) - across, across @ point, np.where(faint, np.inf, sigmas[lone]))
-        powers, at = model.powers[equations.terminal[dc]].real, 2 * equations.node[dc] + 1
-        currents = powers @ point / np.sqrt(point[at])
-        slopes = powers * point[at] ** -0.5 - Terms.picking(at, currents / (2 * point[at]))
-        return stacked([turning, Rows(slopes, targets[dc] - currents, sigmas[dc])]), np.append(lone, dc)
+        The part across stands for the current's angle.
+        """
+        angles = self._phasor_angles
+        current, voltage, voltage_angle = targets[self._phasor_partners]
+        current_sigma, voltage_sigma, voltage_angle_sigma = sigmas[self._phasor_partners]
+        turned = self._phasor_powers * np.exp(1j * (targets[angles] - voltage_angle))
+        estimated = turned @ point
+        along = np.hypot(current * voltage_sigma, voltage * current_sigma)
+        across = np.maximum(voltage * current, np.abs(estimated)) * np.hypot(voltage_angle_sigma, sigmas[angles])
+        has_an_angle = np.tile(current > WEAK_CURRENT * current_sigma, 2)
+        rows = Rows(
+            slopes=Terms.stacked([turned.real, turned.imag]),
+            misses=np.append(voltage * current - estimated.real, -estimated.imag),
+            sigmas=np.where(has_an_angle, np.append(along, across), np.inf),
+        )
+        return MeterRows(rows, np.append(np.full(len(angles), NO_ROW), angles))
 
-    def _devices(self, point: Floats, targets: Floats, sigmas: Floats) -> list[tuple[Rows, Ints]]:
+    def _current_angles(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
+        """The angles of currents that make no equivalent power."""
+        rows = self._lone_angles
+        powers = self._flows.powers[self._equations.terminal[rows]]
+        angle_columns = 2 * self._equations.node[rows]
+        has_ammeter = self._lone_magnitudes >= 0
+        current = np.where(has_ammeter, targets[self._lone_magnitudes], np.abs(powers @ point))
+        voltage = np.sqrt(point[angle_columns + 1])
+        expected = np.maximum(current, 1e-9) * voltage * np.exp(1j * (point[angle_columns] - targets[rows]))
+        across = (powers * (1 / expected)).imag
+        is_weak = current <= np.where(has_ammeter, WEAK_CURRENT * sigmas[self._lone_magnitudes], 0.0) + _NO_CURRENT
+        slopes = Terms.picking(angle_columns) - across
+        return MeterRows(Rows(slopes, across @ point, np.where(is_weak, np.inf, sigmas[rows])), rows)
+
+    def _signed_currents(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
+        """DC currents, P/√U."""
+        rows = self._dc_currents
+        powers = self._flows.powers[self._equations.terminal[rows]].real
+        columns = 2 * self._equations.node[rows] + 1
+        squared_voltage = point[columns]
+        currents = powers @ point / np.sqrt(squared_voltage)
+        slopes = powers * squared_voltage**-0.5 - Terms.picking(columns, currents / (2 * squared_voltage))
+        return MeterRows(Rows(slopes, targets[rows] - currents, sigmas[rows]), rows)
+
+    def _devices(self, point: Floats, targets: Floats, sigmas: Floats) -> list[MeterRows]:
         pieces = []
-        for group in self._problem.equations.devices:
-            values, slopes = group.evaluate(group.inputs(point.reshape(-1, 2)), np.sqrt)
+        for group in self._equations.devices:
+            values, derivatives = group.evaluate(group.inputs(point.reshape(-1, 2)), np.sqrt)
             if group.family is CONVERTER:  # losses take the AC voltage as given, so that only powers are shared
-                slopes[np.array(group.names) == "balance", 0] = 0.0
-            used, width = self._used[group.rows], 2 * group.pairs.shape[1]
-            columns = (2 * group.pairs[used, :, None] + np.arange(2)).ravel()
+                derivatives[np.array(group.names) == "balance", 0] = 0.0
+            used = self._used[group.rows]
             rows = group.rows[used]
-            matrix = Terms(np.repeat(np.arange(len(rows)), width), columns, slopes[used].ravel(), len(rows))
-            pieces.append((Rows(matrix, targets[rows] - values[used], sigmas[rows]), rows))
+            columns = (2 * group.pairs[used, :, None] + np.arange(2)).ravel()
+            row_of_term = np.repeat(np.arange(len(rows)), 2 * group.pairs.shape[1])
+            slopes = Terms(row_of_term, columns, derivatives[used].ravel(), len(rows))
+            pieces.append(MeterRows(Rows(slopes, targets[rows] - values[used], sigmas[rows]), rows))
         return pieces
 
 
 def _same_sample(rows: Ints, series: Ints, others: Ints, place: Ints, sigmas: Floats) -> Ints:
-    """For the nth of `rows` in each `series`, the nth of `others` at its place, or -1. Where a place has more than
-    the series, the most precise are taken as the PMU's."""
+    """For the nth of `rows` in each `series`, the nth of `others` at its `place`, or -1.
+
+    Where a place has more readings than the series, the most precise are taken as the PMU's.
+    """
     found = np.full(len(rows), -1)
     for one in np.unique(series[rows]):
         own = rows[series[rows] == one]

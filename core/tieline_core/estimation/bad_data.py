@@ -1,0 +1,257 @@
+"""Finding the readings that the others contradict.
+
+The verdict is the normalised residual test. The textbook rejects the one worst reading and estimates again, which
+takes a fit for each bad reading. Here each pass rejects, all at once, every reading that fails and shares no bus with
+a worse one. A rejected reading that fits the new estimate is let back in. The passes end when every reading in the fit
+passes and none outside deserves to return. So the answer is exactly that of least squares on the rest.
+
+A reading that observability needs is never rejected. It is *kept*, and reported as critical.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from tieline_core.arrays import Bools, Floats, Ints, any_in_rows
+from tieline_core.errors import DivergenceError, InconsistentReadingsError, IterationLimitError
+from tieline_core.estimation.gauss_newton import Fit
+from tieline_core.estimation.observability import UNKNOWN
+from tieline_core.estimation.plausibility import impossible_readings
+from tieline_core.estimation.signs import fit_checking_signs
+from tieline_core.estimation.solver import Solver
+from tieline_core.estimation.uncertainty import UNCHECKED, Assessment, assess
+from tieline_core.linalg.modular import PRIME, scramble
+from tieline_core.model import terminals
+
+FALSE_ALARMS = 0.004
+"""The share of clean scans in which chance alone rejects a reading."""
+_MOST_REJECTED = 0.25
+"""Of the readings. With more, the majority that is left is too thin to be trusted."""
+_ALWAYS_ALLOWED = 2
+"""So many may be rejected however few the readings are."""
+_MOST_PASSES = 60
+_MOST_READMISSIONS = 2
+"""Two readings that only check each other could take turns for ever."""
+_GROSS = 10
+"""In thresholds. After Huber's fit, whose residuals are not normalised, only so large an error is certain."""
+_RANGE_OF_A_PASS = 10
+"""A score this many times below the worst may be the echo of that one, and waits for the next pass."""
+_OVER_KEPT = 1.05
+"""A score must be this many times that of any kept reading, or it may be that one's echo."""
+_LOST_REDUNDANCY = 0.1
+"""A reading left with less than this share of its redundancy has lost those that checked it."""
+_REDUNDANCY_TIE_BREAK = 1e-3
+_RANDOM_TIE_BREAK = 1e-6
+"""Shares of a score: above rounding error, and too small to reorder scores that really differ."""
+_LARGEST_SCORE = 1e100
+"""The wire takes finite numbers only."""
+
+
+def threshold(readings: int) -> float:
+    """The largest normalised residual that chance explains among so many readings, by Šidák's bound."""
+    each = -np.expm1(np.log1p(-FALSE_ALARMS) / max(readings, 1))
+    return -NormalDist().inv_cdf(each / 2)
+
+
+def are_too_many(rejected: float, readings: float) -> bool:
+    """Whether so many rejected readings point at the model or the units, and not at the meters."""
+    return rejected > max(_MOST_REJECTED * readings, _ALWAYS_ALLOWED)
+
+
+def refuse_too_many_misfits(count: int, readings: int, own: Bools) -> None:
+    """Raise an error if `count` misfits among `readings` are too many. `own` marks this area's."""
+    if are_too_many(count, readings):
+        raise InconsistentReadingsError(
+            f"{count} of {readings} readings do not fit, which is too many to tell right from wrong: check the grid "
+            "model, the signs, the units and the sigmas",
+            meters=np.flatnonzero(own),
+        )
+
+
+@dataclass(frozen=True)
+class CleanFit:
+    """The fit without the bad readings."""
+
+    fit: Fit
+    assessment: Assessment
+    rejected: Bools
+    kept: Bools
+    """By meter: it fails or is in doubt, and nothing could replace it."""
+    threshold: float
+
+
+async def fit_without_bad_data(solver: Solver, present: Bools) -> CleanFit:
+    """Fit the `present` readings, leaving out those that fail the test. The solver is left at that fit."""
+    impossible = present & impossible_readings(solver.model, solver.targets, solver.sigmas)
+    test = _ResidualTest(solver, present & ~impossible)
+    fit = await test.first_fit()
+    fit, assessment = await test.run(fit)
+    return CleanFit(fit, assessment, test.rejected | impossible, test.kept, test.threshold)
+
+
+class _ResidualTest:
+    """The passes of one scan. Arrays are by meter."""
+
+    def __init__(self, solver: Solver, offered: Bools) -> None:
+        self._solver = solver
+        self._model = solver.model
+        self._offered = offered
+        self._readmissions: Ints = np.zeros(len(offered), dtype=int)
+        self.rejected = np.zeros(len(offered), dtype=bool)
+        self.kept = np.zeros(len(offered), dtype=bool)
+        self.threshold = 0.0
+
+    async def first_fit(self) -> Fit:
+        """With all readings or, if some are so gross that least squares has no optimum to test, without those."""
+        solver = self._solver
+        try:
+            fit = await fit_checking_signs(solver, self._offered)
+        except (DivergenceError, IterationLimitError):
+            await solver.start(self._offered, damped=True, huber=True)
+            self.threshold = threshold(solver.observability.reading_count)
+            residuals = solver.gauss_newton.measure(solver.targets)
+            in_sigmas = np.abs(residuals) * np.sqrt(solver.gauss_newton.weighting.weights)
+            await self._reject(in_sigmas[: self._model.meter_count] > _GROSS * self.threshold)
+            return await solver.converge(fresh_steps=1)
+        self.threshold = threshold(solver.observability.reading_count)
+        return fit
+
+    async def run(self, fit: Fit) -> tuple[Fit, Assessment]:
+        """Reject and readmit until nothing changes."""
+        solver = self._solver
+        first = assessment = await assess(solver)
+        has_tested_unchecked = False
+        for passes in range(_MOST_PASSES):
+            solver.exchange.enter("verdicts")
+            scores = self._scores(assessment)
+            returning = self.rejected & (assessment.normalized < self.threshold)
+            returning &= self._readmissions < _MOST_READMISSIONS
+            totals = await solver.exchange.total(
+                sums=[returning.sum(), self.rejected.sum()],
+                maxima=[scores[~self.kept].max(initial=0), scores[self.kept].max(initial=0)],
+            )
+            returning_count, rejected_count = totals.sums
+            worst, worst_kept = totals.maxima
+            if are_too_many(rejected_count, solver.observability.reading_count + rejected_count):
+                break
+
+            failing_above = max(self.threshold, _OVER_KEPT * worst_kept)
+            if returning_count or worst > failing_above:
+                self.rejected &= ~returning
+                self._readmissions += returning
+                fails = (scores > max(failing_above, worst / _RANGE_OF_A_PASS)) & ~self.kept
+                ranks = np.where(fails, self._ranks(scores, assessment), 0.0)
+                await self._reject(await self._worst_nearby(ranks), ranks)
+            elif rejected_count and not has_tested_unchecked and await self._reject_unchecked(first, assessment):
+                has_tested_unchecked = True
+            else:
+                if passes:
+                    await solver.require_plausible_voltages()
+                return fit, assessment
+            fit = await solver.converge(fresh_steps=1)
+            assessment = await assess(solver)
+        raise InconsistentReadingsError(
+            f"{rejected_count:.0f} or more readings contradict the other {solver.observability.reading_count}, which "
+            "is too many to tell right from wrong: check the grid model, the units and the sigmas",
+            meters=np.flatnonzero(self.rejected),
+        )
+
+    def _scores(self, assessment: Assessment) -> Floats:
+        """The normalised residuals of the readings in the fit that can be tested, and 0 for the others."""
+        is_noisy = self._solver.sigmas[: self._model.meter_count] > 0
+        can_be_tested = self._solver.used_meters & is_noisy & (assessment.redundancy > UNCHECKED)
+        return np.where(can_be_tested, assessment.normalized, 0.0)
+
+    def _ranks(self, scores: Floats, assessment: Assessment) -> Floats:
+        """The scores with their ties broken.
+
+        Readings that only check each other fail alike. The one that needs the least error is blamed. What ties remain
+        are broken by a number that follows from the reading alone, and so does not depend on the areas.
+        """
+        model = self._model
+        count = model.meter_count
+        identity = model.network.keys[model.equations.node[:count]] * 64 + model.meters.type * 2 + model.meters.side
+        identity += self._solver.targets[:count].view(np.int64) // 2**20  # without the digits that rounding touches
+        by_redundancy = _REDUNDANCY_TIE_BREAK * np.minimum(assessment.redundancy, 1)
+        return scores * (1 + by_redundancy + _RANDOM_TIE_BREAK * scramble(identity, 0) / PRIME)
+
+    async def _reject(self, chosen: Bools, ranks: Floats | None = None) -> Bools:
+        """Take readings out of the fit, except those that observability needs. Returns these."""
+        solver = self._solver
+        before = solver.observability
+        spared = np.zeros_like(chosen)
+        while True:
+            leaving = chosen & ~spared
+            await solver.observe(self._offered & ~self.rejected & ~leaving)
+            if solver.observability.missing <= before.missing:
+                self.rejected |= leaving
+                return spared
+            frames = solver.observability.frames
+            is_lost = (frames != before.frames) & ((before.frames == 0) | (frames == UNKNOWN))
+            beside_lost = leaving & self._at_any_entry(is_lost[self._model.equations.row_pairs])
+            needed = await self._needed(leaving, beside_lost, ranks)
+            if needed is None:
+                return spared
+            spared |= needed
+
+    async def _needed(self, leaving: Bools, beside_lost: Bools, ranks: Floats | None) -> Bools | None:
+        """Which of the `leaving` readings to put back, since buses were lost. None if no area has any left."""
+        own_worst = 0.0 if ranks is None else ranks[beside_lost].max(initial=0)
+        totals = await self._solver.exchange.total([beside_lost.sum(), leaving.sum()], [own_worst])
+        beside_count, leaving_count = totals.sums
+        if not leaving_count:
+            return None
+        if ranks is not None and beside_count > 1:
+            # Together they are needed, but the worst alone may not be.
+            all_but_worst = beside_lost & (ranks < totals.maxima[0])
+            if await self._solver.count(all_but_worst):
+                return all_but_worst
+        needed = beside_lost if beside_count else leaving
+        if ranks is not None:
+            self.kept |= needed
+        return needed
+
+    async def _reject_unchecked(self, first: Assessment, now: Assessment) -> bool:
+        """Reject the powers that pass only because those that contradicted them are gone. Returns whether any were.
+
+        Such a reading is no better than they were. It is doubted if an error as large as theirs would now go unseen.
+        """
+        solver = self._solver
+        count = self._model.meter_count
+        errors = np.abs(solver.gauss_newton.residuals[:count])
+        score_per_error = self._by_entry(np.sqrt(now.redundancy) / solver.sigmas[:count])
+        doubted = np.zeros(count, dtype=bool)
+        for quantity in (terminals.P, terminals.Q):
+            alike = self._model.meter_quantities == quantity
+            inverse_of_least_error = await self._largest_at_pairs(np.where(alike & self.rejected, 1 / errors, 0))
+            doubted |= alike & self._at_any_entry(score_per_error < self.threshold * inverse_of_least_error)
+        doubted &= (now.redundancy < _LOST_REDUNDANCY * first.redundancy) & (first.redundancy > UNCHECKED)
+        doubted &= solver.used_meters & ~self.kept
+        if not await solver.count(doubted):
+            return False
+        self._readmissions[:] = _MOST_READMISSIONS  # or those that they contradicted, now unopposed, would return
+        self.kept |= await self._reject(doubted)
+        return True
+
+    async def _worst_nearby(self, ranks: Floats) -> Bools:
+        """The ranked readings that share no bus with a worse one."""
+        is_outranked = await self._largest_at_pairs(ranks) > self._by_entry(ranks)
+        return (ranks > 0) & ~self._at_any_entry(is_outranked)
+
+    async def _largest_at_pairs(self, of_meters: Floats) -> Floats:
+        """By entry of the Jacobian: the largest value among all the meters, in any area, that touch its pair."""
+        pairs = self._model.equations.row_pairs
+        at_pairs = np.zeros(len(self._model.network.keys))
+        np.maximum.at(at_pairs, pairs, np.minimum(self._by_entry(of_meters), _LARGEST_SCORE))
+        return (await self._solver.system.largest(at_pairs))[pairs]
+
+    def _by_entry(self, of_meters: Floats) -> Floats:
+        """Each meter's value, repeated for the entries of its row of the Jacobian."""
+        return np.repeat(self._model.by_row(of_meters), np.diff(self._model.equations.row_start))
+
+    def _at_any_entry(self, by_entry: Bools) -> Bools:
+        """By meter: whether any entry of its row is true."""
+        return any_in_rows(by_entry, self._model.equations.row_start)[: self._model.meter_count]
