@@ -130,7 +130,9 @@ async def damped_steps(
     gauss_newton.stale = True
 
 
-async def _line_search(gauss_newton: GaussNewton, exchange: Exchange, targets: Floats, step: Step, share: float) -> None:
+async def _line_search(
+    gauss_newton: GaussNewton, exchange: Exchange, targets: Floats, step: Step, share: float
+) -> None:
     """Take this share of the step, halved until the objective falls."""
     before = gauss_newton.state
     for _ in range(_MOST_HALVINGS):

@@ -25,12 +25,9 @@ class Method(Protocol):
         """This area's estimate of one scan, or an EstimationError, which all areas raise together."""
 
     def memory(self) -> dict[str, Floats]:
-        """What is worth keeping when the method is made anew, for other meters or in another process.
-
-        The solver's own memory is added by whoever asks. Most methods have none besides.
-        """
-        return {}
+        """What is worth keeping when the method is made anew, for other meters or in another process."""
+        return self.solver.memory()
 
     def recall(self, memory: dict[str, Floats]) -> None:
         """Go on from an earlier `memory`."""
-        return
+        self.solver.recall(memory)

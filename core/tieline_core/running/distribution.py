@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from tieline_core.arrays import Floats, Ints, positions
+from tieline_core.arrays import Floats, Ints, pointers, positions
 from tieline_core.grid.division import Division
 from tieline_core.grid.part import Part
 from tieline_core.grid.tables import Grid
@@ -16,6 +17,7 @@ from tieline_core.measurements.scan import Scan
 
 
 def meter_owners(grid: Grid, division: Division, meters: Meters) -> Ints:
+    """By meter: the party that owns it, which is the area where it stands or the holder of its converter."""
     owners = division.of_bus[meters.buses(grid)]
     for table in ("converters", "links"):
         rows = meters.in_table(table)
@@ -37,56 +39,72 @@ class Placement:
     """Where one scan's readings stand among the meters, which are grouped by party."""
 
     slots: Ints
+    """By reading: its meter."""
     bounds: Ints
+    """Where each party's meters start, and where the last party's end."""
 
 
 class ScanDistributor:
+    """Remembers every meter seen so far, so that a reading that is missing from a scan changes no layout."""
+
     def __init__(self, grid: Grid, division: Division, parts: list[Part]) -> None:
-        self._grid, self._division, self._parts = grid, division, parts
+        self._grid = grid
+        self._division = division
+        self._parts = parts
         self._known = MeterSet(np.empty(0, dtype=np.int64))
         self._readings: Readings | None = None
+        self._is_in_order = False
+        """The last readings are the known meters, in their order."""
         self._sigmas: Floats | None = None
         self._party_sigmas = [np.empty(0) for _ in parts]
+        self._party_slices: list[slice] = []
         self.meters: list[Meters] = []
+        """By party, in the rows of its own tables."""
         self.placement = Placement(self._known.identity, np.zeros(len(parts) + 1, dtype=int))
 
     def admit(self, readings: Readings) -> bool:
         """Make room for a scan's meters. Returns whether any are new."""
         if readings is self._readings:
             return False
-        identities, bounds = MeterSet.identities(readings), self.placement.bounds
+        identities = MeterSet.identities(readings)
         known = self._known.including(identities)
-        grew = known is not self._known or not self.meters
-        if grew:
-            owners = meter_owners(self._grid, self._division, known.meters())
-            self._known = known.take(np.argsort(owners, kind="stable"))
-            bounds = np.append(0, np.cumsum(np.bincount(owners, minlength=len(self._parts))))
-            every = self._known.meters()
-            own = [every.take(np.arange(*bounds[at : at + 2])) for at in range(len(self._parts))]
-            self.meters = [Meters(m.type, local_elements(p, m), m.side) for p, m in zip(self._parts, own, strict=True)]
-        self._in_order = np.array_equal(identities, self._known.identity)
-        slots = np.arange(len(identities)) if self._in_order else positions(identities, self._known.identity)
-        self._readings, self._sigmas, self.placement = readings, None, Placement(slots, bounds)
-        self._pieces = [slice(*bounds[at : at + 2].tolist()) for at in range(len(self._parts))]
-        return grew
+        has_new_meters = known is not self._known or not self.meters
+        bounds = self._group_by_party(known) if has_new_meters else self.placement.bounds
+        self._is_in_order = np.array_equal(identities, self._known.identity)
+        slots = np.arange(len(identities)) if self._is_in_order else positions(identities, self._known.identity)
+        self.placement = Placement(slots, bounds)
+        self._readings = readings
+        self._sigmas = None
+        return has_new_meters
 
     def scans(self, scan: Measurements, time: float | None) -> list[Scan]:
-        """Sigmas that have not changed are the same objects as before, which spares sending and weighing them."""
+        """Each party's share of the scan that was last admitted, in per unit."""
         if scan.sigmas is not self._sigmas:
-            self._sigmas, sigmas = scan.sigmas, self._spread(scan.sigmas, np.inf)
-            self._party_sigmas = [
-                old if np.array_equal(old, sigmas[piece]) else sigmas[piece]
-                for old, piece in zip(self._party_sigmas, self._pieces, strict=True)
-            ]
-        values = self._spread(scan.values, np.nan)
-        return [
-            Scan(values[piece], sigmas, time) for piece, sigmas in zip(self._pieces, self._party_sigmas, strict=True)
-        ]
+            self._sigmas = scan.sigmas
+            sigmas = self._by_meter(scan.sigmas, absent=np.inf)
+            for party, own in enumerate(self._party_slices):
+                if not np.array_equal(self._party_sigmas[party], sigmas[own]):
+                    self._party_sigmas[party] = sigmas[own]
+        values = self._by_meter(scan.values, absent=np.nan)
+        shares = zip(self._party_slices, self._party_sigmas, strict=True)
+        return [Scan(values[own], own_sigmas, time) for own, own_sigmas in shares]
 
-    def _spread(self, numbers: Floats, absent: float) -> Floats:
-        assert self._readings is not None
-        if self._in_order:
+    def _group_by_party(self, known: MeterSet) -> Ints:
+        owners = meter_owners(self._grid, self._division, known.meters())
+        self._known = known.take(np.argsort(owners, kind="stable"))
+        bounds = pointers(np.bincount(owners, minlength=len(self._parts)))
+        self._party_slices = [slice(start, end) for start, end in pairwise(bounds.tolist())]
+        every = self._known.meters()
+        self.meters = []
+        for part, rows in zip(self._parts, self._party_slices, strict=True):
+            own = every.take(np.arange(rows.start, rows.stop))
+            self.meters.append(Meters(own.type, local_elements(part, own), own.side))
+        return bounds
+
+    def _by_meter(self, numbers: Floats, absent: float) -> Floats:
+        assert self._readings is not None, "a scan is admitted first"
+        if self._is_in_order:
             return numbers * self._readings.scale
-        spread = np.full(len(self._known), absent)
-        spread[self.placement.slots] = numbers * self._readings.scale
-        return spread
+        by_meter = np.full(len(self._known), absent)
+        by_meter[self.placement.slots] = numbers * self._readings.scale
+        return by_meter

@@ -12,7 +12,7 @@ from tieline_core.grid.configuration import Configuration, Nodes, Ports, Sharing
 from tieline_core.grid.equipment import Equipment
 from tieline_core.grid.part import Part
 from tieline_core.grid.tables import Grid
-from tieline_core.running.party import Failure, Report
+from tieline_core.running.party import Failure, Report, TrafficRow
 
 _GRID_TABLES: dict[str, Any] = {
     "buses": tables.Buses,
@@ -71,4 +71,5 @@ def unpack_report(packed: dict[str, Any]) -> Report:
     report = Report(**packed)
     report.outcome = Outcome(**packed["outcome"]) if packed["outcome"] else None
     report.failure = Failure(**packed["failure"]) if packed["failure"] else None
+    report.traffic = [TrafficRow(*row) for row in report.traffic]
     return report

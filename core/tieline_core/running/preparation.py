@@ -11,18 +11,26 @@ from tieline_core.measurements.alignment import aligned
 from tieline_core.measurements.pseudo import with_nominal_loads
 from tieline_core.measurements.readings import Measurements
 
+_MOST_SLOTS = 100
+"""At 50 samples a second that is two seconds each side, beyond which the grid has moved."""
+
 
 @dataclass(frozen=True)
 class Preparation:
+    """What is added to each scan: samples of other rates, learned injections and pseudo-measurements."""
+
     pseudo: float | None = None
+    """The relative sigma of pseudo-measurements from the nominal loads, if they are wanted."""
     slots: int = 0
+    """How many PMU samples each side of a scan join it."""
     learned: tuple[LearnedInjections, ...] = ()
 
     def __post_init__(self) -> None:
-        if not isinstance(self.slots, Integral) or not 0 <= self.slots <= 100:
-            raise InputError(f"the slots are a whole number from 0 to 100, not {self.slots!r}")
+        if not isinstance(self.slots, Integral) or not 0 <= self.slots <= _MOST_SLOTS:
+            raise InputError(f"the slots are a whole number from 0 to {_MOST_SLOTS}, not {self.slots!r}")
 
     def scans(self, given: Measurements) -> list[Measurements]:
+        """One scan for each time at which the grid is estimated, earliest first."""
         scans = list(aligned(given, self.slots, hold=not self.learned))
         for injections in self.learned:
             injections.require_meters(given)

@@ -1,4 +1,4 @@
-"""All the parties of a run, as whoever scans them sees them. Here they share one process."""
+"""All the parties of a run, as whoever gives them their scans sees them."""
 
 from __future__ import annotations
 
@@ -15,56 +15,74 @@ from tieline_core.methods.options import Options
 from tieline_core.running.party import Party, Report
 from tieline_core.running.wiring import wire
 
+Tap = Callable[[list[RoundMessage]], list[RoundMessage]]
+"""Sees the messages that are in flight, and returns those to deliver. It may reorder or repeat them."""
+
 
 class Team(Protocol):
-    """Lists are in the order of the parts."""
+    """The parties, in this process or in their own. Lists are in the order of the parts."""
 
     pids: dict[str, int]
+    """By party: its process."""
 
-    def assign(self, meters: list[Meters]) -> None: ...
+    def assign(self, meters: list[Meters]) -> None:
+        """Give each party its meters."""
 
-    def estimate(self, scans: list[Scan]) -> list[Report]: ...
+    def estimate(self, scans: list[Scan]) -> list[Report]:
+        """Give each party its readings of one moment, and wait for all reports."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """End the parties."""
 
 
 class InProcessTeam:
-    """With one area this is the centralised estimator. `courier` may watch, reorder or repeat the letters."""
+    """A team whose parties take turns in this process. With one area it is the central estimator."""
 
-    def __init__(
-        self, parts: list[Part], options: Options, courier: Callable[[list[RoundMessage]], list[RoundMessage]] = list
-    ) -> None:
+    def __init__(self, parts: list[Part], options: Options, tap: Tap = list) -> None:
         wiring = wire(parts, options)
-        positions, self._links = wiring.positions, {*wiring.links, *(link[::-1] for link in wiring.links)}
-        held: dict[str, Part | None] = {part.name: part for part in parts}
-        held |= {name: None for name in positions if name not in held}
-        self.parties = {name: Party(name, part, positions[name], options) for name, part in held.items()}
+        self._links = {frozenset(link) for link in wiring.links}
+        self.parties = {part.name: Party(part.name, part, wiring.positions[part.name], options) for part in parts}
+        for name, position in wiring.positions.items():
+            if name not in self.parties:
+                self.parties[name] = Party(name, None, position, options)
         self.pids = dict.fromkeys(self.parties, os.getpid())
-        self._courier, self._scan = courier, 0
+        self._tap = tap
+        self._scan_number = 0
 
     def assign(self, meters: list[Meters]) -> None:
+        """Give each party that has a part its meters."""
         for party, own in zip(self.parties.values(), meters, strict=False):
             party.assign(own)
 
     def estimate(self, scans: list[Scan]) -> list[Report]:
-        self._scan += 1
-        nothing = [Scan.empty()] * (len(self.parties) - len(scans))
-        pairs = zip(self.parties.values(), scans + nothing, strict=True)
-        tasks = [party.begin(self._scan, scan) for party, scan in pairs]
-        while not all([task.advance() for task in tasks][: len(scans)]):
-            letters = [letter for party in self.parties.values() for letter in party.queue.outbox]
-            if not letters:
-                waiting = {name: party.queue.awaited for name, party in self.parties.items()}
-                raise ClusterError(f"the parties wait for one another: {waiting}")
-            for party in self.parties.values():
-                party.queue.outbox.clear()
-            for letter in self._courier(letters):
-                if (letter.sender, letter.recipient) not in self._links:
-                    raise ClusterError(f"{letter.sender} has no link to {letter.recipient}")
-                self.parties[letter.recipient].queue.deliver(letter)
-        for task in tasks[len(scans) :]:
+        """Advance all parties and deliver their messages, until those with a part are done."""
+        self._scan_number += 1
+        parties = list(self.parties.values())
+        estimating = [party.begin(self._scan_number, scan) for party, scan in zip(parties, scans, strict=False)]
+        serving = [party.begin(self._scan_number, Scan.empty()) for party in parties[len(scans) :]]
+        while True:
+            for task in (*estimating, *serving):
+                task.advance()
+            if all(task.done for task in estimating):
+                break
+            self._deliver_messages()
+        for task in serving:
             task.abandon()
-        return [task.result for task in tasks[: len(scans)]]
+        return [task.result for task in estimating]
 
     def close(self) -> None:
+        """Let go of the parties' factors."""
         self.parties.clear()
+
+    def _deliver_messages(self) -> None:
+        messages = []
+        for party in self.parties.values():
+            messages += party.queue.outbox
+            party.queue.outbox.clear()
+        if not messages:
+            waiting = {name: party.queue.awaited for name, party in self.parties.items()}
+            raise ClusterError(f"the parties wait for one another: {waiting}")
+        for message in self._tap(messages):
+            if frozenset((message.sender, message.recipient)) not in self._links:
+                raise ClusterError(f"{message.sender} has no link to {message.recipient}")
+            self.parties[message.recipient].queue.deliver(message)

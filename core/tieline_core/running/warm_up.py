@@ -15,12 +15,13 @@ from tieline_core.running.team import InProcessTeam
 
 
 def fill_kernel_cache() -> None:
+    """Compile the loops, unless their cache is up to date."""
     if not kernels_are_cached():
         load_kernels()
 
 
 def load_kernels() -> None:
-    """By a tiny estimate, so that the first real one does not wait."""
+    """Load or compile the loops by a tiny estimate, so that the first real one does not wait."""
     compile_from_now_on()
     buses = Buses.of(id=[1, 2, 3], reference=[True, False, False])
     grid = Grid("chain", 1.0, buses, Branches.of(id=[1, 2], from_bus=[0, 1], to_bus=[1, 2], impedance=0.1j))

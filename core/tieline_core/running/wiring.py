@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from tieline_core.couplings.boundary_equivalents import Position
 from tieline_core.errors import InputError
@@ -12,19 +13,46 @@ from tieline_core.grid.part import Part
 from tieline_core.methods.options import Options
 
 Graph = Mapping[str, Sequence[str]]
+"""By party: those that it has a link to."""
+Tree = Mapping[str, str | None]
+"""By party: its parent. Parents come before their children."""
+
+
+class Link(NamedTuple):
+    """One connection. Messages go both ways on it."""
+
+    caller: str
+    listener: str
 
 
 @dataclass(frozen=True)
 class Wiring:
+    """The tree that sums and equivalents travel on, and all the links."""
+
     positions: dict[str, Position]
-    links: tuple[tuple[str, str], ...]
-    """Each as (caller, listener)."""
+    links: tuple[Link, ...]
 
     def calls(self, name: str) -> list[str]:
-        return [listener for caller, listener in self.links if caller == name]
+        """The parties that this one calls."""
+        return [link.listener for link in self.links if link.caller == name]
 
     def callers(self, name: str) -> list[str]:
-        return [caller for caller, listener in self.links if listener == name]
+        """The parties that call this one."""
+        return [link.caller for link in self.links if link.listener == name]
+
+
+def wire(parts: list[Part], options: Options) -> Wiring:
+    """The shallowest tree, and its links or, where the options need them, those of all neighbours."""
+    graph = party_graph(parts, options.coupling)
+    tree = parents(graph, centre(graph))
+    order = list(tree)
+    links = []
+    for caller in order:
+        for listener in graph[caller]:
+            is_needed = options.uses_every_tie or tree[caller] == listener
+            if is_needed and order.index(listener) < order.index(caller):
+                links.append(Link(caller, listener))
+    return Wiring(_positions(tree), tuple(links))
 
 
 def party_graph(parts: list[Part], coupling: str) -> dict[str, list[str]]:
@@ -33,56 +61,57 @@ def party_graph(parts: list[Part], coupling: str) -> dict[str, list[str]]:
     if coupling == COORDINATOR and len(areas) > 1:
         return {COORDINATOR: areas} | {area: [COORDINATOR] for area in areas}
     graph = {part.name: sorted(set(part.sharing.partner.tolist()), key=areas.index) for part in parts}
+    first = areas[0]
     for area in areas[1:]:
-        if area not in parents(graph, areas[0]):
-            graph[area].append(areas[0])
-            graph[areas[0]].append(area)
+        if area not in parents(graph, first):
+            graph[area].append(first)
+            graph[first].append(area)
     return graph
 
 
 def parents(graph: Graph, root: str) -> dict[str, str | None]:
     """A breadth-first tree of all that the root can reach, nearest first."""
-    found: dict[str, str | None] = {root: None}
+    tree: dict[str, str | None] = {root: None}
     queue = [root]
     for name in queue:
-        fresh = [other for other in graph[name] if other not in found]
-        found |= dict.fromkeys(fresh, name)
-        queue += fresh
-    return found
-
-
-def positions_in(tree: Mapping[str, str | None]) -> dict[str, Position]:
-    return {name: Position(parent, tuple(c for c, p in tree.items() if p == name)) for name, parent in tree.items()}
+        children = [other for other in graph[name] if other not in tree]
+        tree |= dict.fromkeys(children, name)
+        queue += children
+    return tree
 
 
 def centre(graph: Graph) -> str:
-    """The root that makes the tree shallowest."""
-
-    def depth(root: str) -> int:
-        depths: dict[str | None, int] = {None: 0}
-        for name, parent in parents(graph, root).items():
-            depths[name] = depths[parent] + 1
-        return max(depths.values())
-
-    return COORDINATOR if COORDINATOR in graph else min(graph, key=depth)
+    """The coordinator or, without one, the root that makes the tree shallowest."""
+    if COORDINATOR in graph:
+        return COORDINATOR
+    return min(graph, key=lambda root: _depth(parents(graph, root)))
 
 
 def require_wiring(parts: list[Part], options: Options) -> None:
+    """Refuse areas that the options cannot work with: sweeps are wrong on areas that form a loop."""
+    if not options.sweeps:
+        return
     graph = party_graph(parts, options.coupling)
-    if options.sweeps and sum(map(len, graph.values())) > 2 * (len(graph) - 1):
-        tree = parents(graph, parts[0].name)
-        one, other = next((a, b) for a in graph for b in graph[a] if tree[a] != b and tree[b] != a)
-        raise InputError(
-            f"sweeps need areas that form no loop, and the tie between {one} and {other} closes one; "
-            "without sweeps the tree coupling is exact on any areas"
-        )
+    tree = parents(graph, parts[0].name)
+    for one, neighbours in graph.items():
+        for other in neighbours:
+            if tree[one] != other and tree[other] != one:
+                raise InputError(
+                    f"sweeps need areas that form no loop, and the tie between {one} and {other} closes one; "
+                    "without sweeps the tree coupling is exact on any areas"
+                )
 
 
-def wire(parts: list[Part], options: Options) -> Wiring:
-    graph = party_graph(parts, options.coupling)
-    tree = parents(graph, centre(graph))
-    order = list(tree)
-    links = [(name, other) for name in order for other in graph[name] if order.index(other) < order.index(name)]
-    return Wiring(
-        positions_in(tree), tuple(link for link in links if options.uses_every_tie or tree[link[0]] == link[1])
-    )
+def _positions(tree: Tree) -> dict[str, Position]:
+    positions = {}
+    for name, parent in tree.items():
+        children = tuple(child for child, its_parent in tree.items() if its_parent == name)
+        positions[name] = Position(parent, children)
+    return positions
+
+
+def _depth(tree: Tree) -> int:
+    depths: dict[str | None, int] = {None: 0}
+    for name, parent in tree.items():
+        depths[name] = depths[parent] + 1
+    return max(depths.values())

@@ -27,8 +27,8 @@ def series(name="case39", scans=24, **settings):
     )
 
 
-def follow(scans, areas=1, method="track", grid=None, courier=list, **options):
-    team = lambda parts, chosen: InProcessTeam(parts, chosen, courier)  # noqa: E731
+def follow(scans, areas=1, method="track", grid=None, tap=list, **options):
+    team = lambda parts, chosen: InProcessTeam(parts, chosen, tap)  # noqa: E731
     with Session(grid or scans[0].grid, areas, Options(method, **options), team) as session:
         return [session.estimate(scan) for scan in scans]
 
@@ -47,7 +47,7 @@ def test_as_many_sweeps_as_the_diameter_are_exact_and_fewer_are_not(name):
         return letters
 
     central = follow(scans)
-    for options in ({"sweeps": system.diameter, "courier": watch}, {"coupling": "tree"}, {"coupling": "coordinator"}):
+    for options in ({"sweeps": system.diameter, "tap": watch}, {"coupling": "tree"}, {"coupling": "coordinator"}):
         for one, other in zip(follow(scans, system.division, **options), central, strict=True):
             assert distance(one, other) < 1e-8
             for column in ("vm_sigma_pu", "va_forecast_degree"):

@@ -114,11 +114,13 @@ class Track(Method):
     def memory(self) -> dict[str, Floats]:
         """The forecast and the priors, once there are any."""
         if self.holt is None:
-            return {}
-        return {name: np.asarray(value) for name, value in vars(self.holt).items()} | self.priors.columns()
+            return self.solver.memory()
+        holt = {name: np.asarray(value) for name, value in vars(self.holt).items()}
+        return self.solver.memory() | holt | self.priors.columns()
 
     def recall(self, memory: dict[str, Floats]) -> None:
         """Go on with an earlier filter, for those of its meters that are still there."""
+        self.solver.recall(memory)
         if "level" not in memory:
             return
         self.holt = Holt(memory["level"], memory["trend"], float(memory["time"]), float(memory["step"]))
