@@ -77,8 +77,8 @@ def _relax(team: Any) -> tuple[Floats, list[float]]:
     The multipliers price the converters' powers, the only unknowns that both areas can fix alone. Returns how far
     the AC state ends from the optimum that ADMM has just found, and the mismatch at each iteration.
     """
-    ac, dc = (party.method.solver.system for party in team.parties.values())
-    ports = np.repeat(~team.parties["area-1"].method.solver.network.is_node[ac.boundary], 2)
+    ac, dc = (party.method.system for party in team.parties.values())
+    ports = np.repeat(~team.parties["area-1"].method.network.is_node[ac.boundary], 2)
     responses = np.linalg.inv(ac.equivalent)[:, ports], np.linalg.inv(dc.equivalent[np.ix_(ports, ports)])
     coupling = responses[0][ports] + responses[1]
     step = 2 / np.linalg.eigvalsh(coupling)[[0, -1]].sum()

@@ -8,7 +8,7 @@ import tieline
 from helpers import case, changed, cli, distance, phasors, refusal
 from tieline.launcher.session import Session
 from tieline_core.methods.options import Options
-from tieline_core.methods.tracking.track import LONGEST_BRIDGE
+from tieline_core.methods.tracking.innovations import LONGEST_BRIDGE
 from tieline_core.model.equations import as_matrix
 from tieline_core.running.team import InProcessTeam
 from tieline_sims.bench.rig import Rig
@@ -65,7 +65,7 @@ def test_the_update_is_the_textbook_kalman_one():
         for scan in scans[:5]:
             session.estimate(scan)
         method = session.team.parties["area-1"].method
-        priors, forecast, equations = method.priors, method.holt.forecast(1.0), method.problem.equations
+        priors, forecast, equations = method.priors, method.holt.forecast(1.0), method.solver.model.equations
         spread = priors.variance + priors.noise
         weights = priors.weight * priors.variance / spread
         expected = equations.values(forecast)
