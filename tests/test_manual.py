@@ -1,11 +1,17 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run and print what it shows, and its links lead somewhere.
 
+A block marked `sh` or `python` is run. A block marked `output` is what the example before it must print.
+"""
+
+import contextlib
+import io
 import os
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
@@ -17,11 +23,36 @@ ONLY_SHOWN = ("console", "text", "json", "toml", "yaml", "math", "mermaid")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def examples(page):
-    """Each as its first line's number, its language and its code."""
+class Block(NamedTuple):
+    line: int
+    language: str
+    text: str
+
+
+def blocks(page):
+    """Yield the page's fenced blocks, without the indent of their fences."""
     text = page.read_text(encoding="utf-8")
     for block in FENCE.finditer(text):
-        yield text.count("\n", 0, block.start(3)) + 1, block[2], re.sub(f"(?m)^{block[1]}", "", block[3])
+        indent, language, content = block.groups()
+        line = text.count("\n", 0, block.start(3)) + 1
+        yield Block(line, language, re.sub(f"(?m)^{indent}", "", content))
+
+
+def run_shell(block, page):
+    """Return what the commands print, on both streams."""
+    done = subprocess.run(
+        ["sh", "-ec", block.text], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=120
+    )
+    assert done.returncode == 0, f"{page.name}, line {block.line}:\n{done.stdout}"
+    return done.stdout
+
+
+def run_python(block, page, names):
+    """Return what the code prints. It is padded, so that a traceback gives the line of the page."""
+    padded = "\n" * (block.line - 1) + block.text
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(compile(padded, str(page), "exec"), names)
+    return printed.getvalue()
 
 
 def prose(page):
@@ -49,14 +80,17 @@ def empty_folder(tmp_path, monkeypatch):
 def test_the_examples_run_in_order(page, empty_folder):
     assert "```" not in prose(page), "a block is not closed, or has more than a language after its fence"
     names = {"__name__": "__main__"}
-    for line, language, code in examples(page):
-        if language == "sh":
-            done = subprocess.run(["sh", "-ec", code], capture_output=True, text=True, timeout=120)
-            assert done.returncode == 0, f"{page.name}, line {line}:\n{done.stdout}{done.stderr}"
-        elif language == "python":
-            exec(compile("\n" * (line - 1) + code, str(page), "exec"), names)
+    printed = None
+    for block in blocks(page):
+        place = f"{page.name}, line {block.line}"
+        if block.language == "sh":
+            printed = run_shell(block, page)
+        elif block.language == "python":
+            printed = run_python(block, page, names)
+        elif block.language == "output":
+            assert printed == block.text, f"{place}: the example printed\n{printed}"
         else:
-            assert language in ONLY_SHOWN, f"{page.name}, line {line}: mark it sh or python to run, else {ONLY_SHOWN}"
+            assert block.language in ONLY_SHOWN, f"{place}: mark it sh or python to run, else one of {ONLY_SHOWN}"
 
 
 @each_page

@@ -1,3 +1,5 @@
+"""The commands, run as a user runs them."""
+
 import json
 import os
 import subprocess
@@ -7,8 +9,8 @@ import sysconfig
 import pandas as pd
 import pytest
 
-import tieline
-from helpers import ROOT, SAMPLES, cli, refusal, simulated, summary_in
+from helpers import ROOT, SAMPLES, cli, refusal, summary_in
+from tieline.commands.flags import EstimationFlags
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +29,8 @@ def test_estimate_writes_the_files_of_the_contract(inputs, tmp_path):
     assert summary.keys() >= summary_in(SAMPLES / "result-v1").keys()
     assert (summary["status"], summary["method"], summary["coupling"]) == ("ok", "robust", "coordinator")
     assert sum(area["buses"] for area in summary["areas"]) == 39
-    ours, truth = (pd.read_csv(folder / "buses.csv") for folder in (tmp_path, inputs / "truth"))
+    ours = pd.read_csv(tmp_path / "buses.csv")
+    truth = pd.read_csv(inputs / "truth" / "buses.csv")
     assert (ours.vm_pu - truth.vm_pu).abs().max() < 1e-3
     spoilt = pd.read_csv(inputs / "truth" / "measurements.csv").query("status == 'bad'").id.tolist()
     assert summary["rejected"] == spoilt
@@ -45,7 +48,8 @@ def test_a_failure_leaves_no_earlier_result_looking_current(inputs, tmp_path):
 
 
 def test_an_input_is_never_overwritten(inputs, tmp_path):
-    (tmp_path / "measurements.csv").write_bytes(content := (inputs / "scan.csv").read_bytes())
+    content = (inputs / "scan.csv").read_bytes()
+    (tmp_path / "measurements.csv").write_bytes(content)
     assert "overwrite" in cli("estimate", "case39", "measurements.csv", "--out", ".", cwd=tmp_path, expect=2).stderr
     assert (tmp_path / "measurements.csv").read_bytes() == content
 
@@ -58,26 +62,36 @@ def test_exit_status_when_buses_are_unobservable(tmp_path, rows, status):
     assert "unobservable" in cli("estimate", "case14", "s.csv", "--out", "o", cwd=tmp_path, expect=status).stderr
 
 
+def test_option_gives_each_value_the_type_of_its_default():
+    flags = EstimationFlags(option=["passes=2", "tolerance=1e-4", "uncertainty=False", "zero-injection=none"])
+    assert flags.option_values() == {"passes": 2, "tolerance": 1e-4, "uncertainty": False, "zero_injection": "none"}
+
+
 @pytest.mark.parametrize(
-    ("settings", "cause"),
+    ("flags", "cause"),
     [
-        ({"method": "magic"}, "no method 'magic'"),
-        ({"coupling": "pigeon"}, "no coupling 'pigeon'"),
-        ({"areas": 0}, "1 to 14 areas"),
-        ({"areas": 2.5}, "areas are a count"),
-        ({"pseudo": -1}, "share"),
-        ({"reference": 99}, "no bus '99'"),
-        ({"colour": 1}, "no option colour"),
+        (EstimationFlags(option=["passes"]), "NAME=VALUE"),
+        (EstimationFlags(option=["colour=red"]), "no option colour"),
+        (EstimationFlags(option=["passes=many"]), "a whole number"),
+        (EstimationFlags(option=["uncertainty=perhaps"]), "true or false"),
+        (EstimationFlags(option=["passes=2"]), "belongs to"),
+        (EstimationFlags(option=["tolerance=1e-4"], tolerance=1e-5), "given twice"),
     ],
 )
-def test_bad_arguments(settings, cause):
-    assert cause in refusal(tieline.estimate, *simulated("case14")[:2], **settings)
+def test_a_wrong_option_is_refused(flags, cause):
+    assert cause in refusal(flags.options)
 
 
-def test_a_scan_must_fit_its_grid():
-    scan = simulated("case14")[1]
-    assert "read them again" in refusal(tieline.estimate, simulated("case39")[0], scan)
-    assert f"{len(scan)} values are needed" in refusal(scan.with_values, [1.0])
+def test_option_reaches_the_estimate(inputs, tmp_path):
+    cli("estimate", "case39", inputs / "scan.csv", "--option", "uncertainty=false", "--out", tmp_path)
+    assert pd.read_csv(tmp_path / "buses.csv").vm_sigma_pu.isna().all()
+
+
+def test_estimate_does_not_import_the_simulator(inputs, tmp_path):
+    words = [sys.executable, "-X", "importtime", "-m", "tieline", "estimate", "case39", inputs / "scan.csv"]
+    imports = subprocess.run([*words, "--out", tmp_path], capture_output=True, text=True, check=True).stderr
+    assert "tieline_core" in imports
+    assert "tieline_sims" not in imports
 
 
 def test_the_demo_runs_from_a_wheel(tmp_path):
@@ -87,9 +101,13 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     # Without `site`, the checkout is not on the path.
     path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     done = subprocess.run(
-        [sys.executable, "-S", "-m", "tieline", "demo"], cwd=tmp_path, env=os.environ | {"PYTHONPATH": path},
-        capture_output=True, text=True, check=True,
-    )  # fmt: skip
+        [sys.executable, "-S", "-m", "tieline", "demo"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert float(done.stdout.split("central answer: ")[1].split()[0]) < 1e-8
 
 

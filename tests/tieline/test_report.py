@@ -12,11 +12,10 @@ import numpy as np
 import pytest
 
 import tieline
-from helpers import case, changed, cli, run, shifted, simulated
+from helpers import changed, cli, run, shifted, simulated
 from tieline.report.findings_report import write_findings
 from tieline_core.grid.division import Division
 from tieline_sims.figures import Curve, Figure, Findings, Plot
-from tieline_sims.simulation import Simulation
 
 BROWSER = os.environ.get("TIELINE_BROWSER") or shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(not BROWSER, reason="Chromium is not on the path, nor named by TIELINE_BROWSER")
@@ -39,7 +38,9 @@ def seen(folder):
     frame = f'<meta charset="utf-8"><iframe width=1000 height=800 srcdoc="{escape(report)}"></iframe>'
     (folder / "probe.html").write_text(frame + PROBE, encoding="utf-8")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    flags += " disable-sync dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    flags += " disable-sync dump-dom"
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags += " no-sandbox"
     words = [BROWSER, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={folder / 'profile'}"]
     done = subprocess.run([*words, (folder / "probe.html").as_uri()], capture_output=True, check=True, timeout=120)
     found = json.loads(unescape(re.search(r"<pre>(.*)</pre>", done.stdout.decode(), re.DOTALL)[1]))
@@ -55,14 +56,19 @@ def test_the_verdict_comes_first_and_names_stay_text(tmp_path):
     scan = shifted(scan, m20=1.0)
     scan = replace(scan, grid=grid, readings=replace(scan.readings, id=np.char.add(scan.readings.id, HOSTILE)))
     blind = np.isin(scan.readings.buses(grid), [15, 16, 17])
-    result = run(grid, scan.take(~blind), Division((HOSTILE, "dc"), (np.arange(40) >= 33) * 1))
+    result = run(grid, scan.take(~blind), Division((HOSTILE, "dc"), np.repeat([0, 1], [33, 7])))
     tieline.write_results(result, tmp_path)
     found = seen(tmp_path)
     assert found["first"].startswith(f"{HOSTILE}: estimated in part")
     assert found["headings"] == [
-        "The grid", "Voltage profile", "Rejected readings", "Unobservable buses", "Converters", "Convergence",
+        "The grid",
+        "Voltage profile",
+        "Rejected readings",
+        "Unobservable buses",
+        "Converters",
+        "Convergence",
         "Who sent how much to whom",
-    ]  # fmt: skip
+    ]
     for text in (f"m20{HOSTILE}", f"18{HOSTILE}", "converter or DC link", "95% intervals"):
         assert text in found["text"]
 
@@ -90,13 +96,14 @@ def test_a_study_has_one_too(tmp_path):
     plot = Plot(
         HOSTILE, "x", "y", [Curve(HOSTILE, [1, 2, 3], [1e-3, np.nan, 0.0]), Curve("b", [1, 3], [1, 2])], log_y=True
     )
-    figures, wide = [Figure("a", 1, 0.5), Figure(HOSTILE, 1, 2)], [{f"column {k}": 0.123456 for k in range(30)}]
+    figures = [Figure("a", 1, 0.5), Figure(HOSTILE, 1, 2)]
+    wide = [{f"column {k}": 0.123456 for k in range(30)}]
     write_findings(Findings("Study", [], figures, {"wide": wide}, [plot]), tmp_path)
     assert seen(tmp_path)["first"].startswith("Study: 1 of 2 figures met")
 
 
 def test_it_can_be_left_out(tmp_path):
-    scan = next(Simulation().run(case("case14")))[0]
+    scan = tieline.simulate("case14").measurements
     tieline.write_grid(replace(scan.grid, readings=scan), tmp_path / "grid.json")
     cli("estimate", "grid.json", "--out", "out", cwd=tmp_path)
     assert (tmp_path / "out" / "report.html").exists()
