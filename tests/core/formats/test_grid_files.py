@@ -63,6 +63,12 @@ def test_a_statement_that_is_not_understood_is_refused_by_line(tmp_path, stateme
     assert f"c.m, line {CASE14.count(chr(10)) + 1}:" in refusal(tieline.read_grid, tmp_path / "c.m")
 
 
+@pytest.mark.parametrize("statement", ["mpc.bus({}, 3) = 1;", "mpc.bus(1, 3) = {};"])
+def test_deep_nesting_is_refused_on_either_side_of_an_assignment(tmp_path, statement):
+    (tmp_path / "c.m").write_text(CASE14 + statement.format("(" * 1000 + "1" + ")" * 1000))
+    assert "nested too deeply" in refusal(tieline.read_grid, tmp_path / "c.m")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [

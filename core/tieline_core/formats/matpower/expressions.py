@@ -7,8 +7,9 @@ names, calls and brackets. As in MATLAB, every value is a two-dimensional array,
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -100,11 +101,21 @@ def _tokenise(text: str) -> list[_Token]:
     return tokens
 
 
+@contextlib.contextmanager
+def _evaluating() -> Iterator[None]:
+    """Let arithmetic give infinity and NaN silently, as MATLAB does, and refuse nesting that exhausts the stack."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+
+
 def _unexpected(token: str) -> ValueError:
     return ValueError(f"'{token}' is not understood here" if token else "it ends too early")
 
 
-def _check_size(cells: float) -> None:
+def _check_size(cells: int) -> None:
     if cells > _MOST_CELLS:
         raise ValueError("the result is too large")
 
@@ -115,7 +126,7 @@ def _check_operands(operator: str, left: Floats, right: Floats) -> None:
     divides_by_matrix = operator == "/" and right.size > 1
     if multiplies_matrices or divides_by_matrix:
         raise ValueError("matrix products are not supported")
-    _check_size(np.prod(np.maximum(left.shape, right.shape)))
+    _check_size(int(np.prod(np.maximum(left.shape, right.shape))))
 
 
 class Expression:
@@ -129,11 +140,8 @@ class Expression:
 
     def value(self) -> Floats:
         """Evaluate the text as an expression."""
-        try:
-            with np.errstate(all="ignore"):
-                value = self._binary()
-        except RecursionError:
-            raise ValueError("it is nested too deeply") from None
+        with _evaluating():
+            value = self._binary()
         self._expect(_END.text)
         return value
 
@@ -147,7 +155,8 @@ class Expression:
             return
         table = self._variable(name)
         self._expect("(")
-        where = self._subscripts(table)
+        with _evaluating():
+            where = self._subscripts(table)
         self._expect("=")
         value = self.value()
         if value.size == 0:
