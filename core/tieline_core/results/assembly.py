@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,41 +12,51 @@ from tieline_core.arrays import Floats, Ints, positions
 from tieline_core.errors import EstimationError, listing
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.grid.part import Part
-from tieline_core.measurements.meters import TABLE_OF
+from tieline_core.measurements.meters import TABLE_OF, TABLES
 from tieline_core.measurements.readings import Measurements
 from tieline_core.model.network import Network
 from tieline_core.running.distribution import Placement
 from tieline_core.running.party import Failure
 
+_EXTRAS_BY_PAIR = {"forecast": 2, "bridged": 1}
+"""The extras of an outcome that are arrays by pair, and how many numbers each has for a pair."""
+
+
+class _PairMap(NamedTuple):
+    """The pairs that one part speaks for."""
+
+    in_part: Ints
+    in_entire: Ints
+
 
 class Assembly:
-    """`entire` is what the result covers: the whole grid, or in a deployment one area's part."""
+    """Knows where each part's buses, pairs and elements stand in what the result covers.
+
+    That is `entire`: the whole grid, or in a deployment one area's part. Outcomes come in the order of `parts`.
+    """
 
     def __init__(self, entire: Part, parts: list[Part]) -> None:
-        self.entire, self.parts = entire, parts
-        self._own = [np.flatnonzero(part.own) for part in parts]
-        self._buses = [self.rows(part, "buses", own) for part, own in zip(parts, self._own, strict=True)]
+        self.entire = entire
+        self.parts = parts
+        self._own_buses = [np.flatnonzero(part.own) for part in parts]
+        self._entire_buses = [self.rows(part, "buses", own) for part, own in zip(parts, self._own_buses, strict=True)]
 
     @cached_property
     def network(self) -> Network:
+        """The network of `entire`."""
         return Network(self.entire)
 
-    @cached_property
-    def _pairs(self) -> list[tuple[Ints, Ints]]:
-        """For each part: the pairs that it speaks for, there and here."""
-        if len(self.parts) == 1:
-            return [(np.arange(len(self.network.keys)),) * 2]
-        networks = [Network(part) for part in self.parts]
-        spoken = [np.flatnonzero(np.append(n.part.own, n.owned[n.node_count :])) for n in networks]
-        return [(at, positions(n.keys[at], self.network.keys)) for n, at in zip(networks, spoken, strict=True)]
-
     def rows(self, part: Part, table: str, rows: Ints) -> Ints:
+        """Where these rows of one part's table stand in that table of `entire`."""
         return np.searchsorted(self.entire.rows[table], part.rows[table][rows])
 
     def voltages(self, outcomes: list[Outcome], half: int) -> Floats:
-        """By bus, NaN where not estimated. Quick, since most callers want no more."""
+        """By bus: the angle (half 0) or the magnitude (half 1), or NaN where it is not estimated.
+
+        This is quick, since it builds no network, and most callers want no more.
+        """
         voltages = np.full(len(self.entire.nodes), np.nan)
-        for outcome, own, buses in zip(outcomes, self._own, self._buses, strict=True):
+        for outcome, own, buses in zip(outcomes, self._own_buses, self._entire_buses, strict=True):
             voltages[buses] = outcome.state[half::2][own]
             if len(outcome.frames):
                 voltages[buses[outcome.frames[own] != 0]] = np.nan
@@ -54,75 +64,101 @@ class Assembly:
         return voltages
 
     def merged(self, outcomes: list[Outcome], placement: Placement) -> Outcome:
-        """With pairs in the order of `network`, and meters in that of the scan."""
-        size, first = len(self.network.keys), outcomes[0]
+        """One outcome for all parts, with pairs in the order of `network` and meters in that of the scan.
 
-        def by_pair(arrays: list[Floats], width: int) -> Floats:
-            if not any(len(array) for array in arrays):
-                return arrays[0]
-            joined = np.zeros((size, width), dtype=arrays[0].dtype)
-            for array, (there, here) in zip(arrays, self._pairs, strict=True):
-                there, here = there[there < len(array) // width], here[there < len(array) // width]
-                joined[here] = array.reshape(-1, width)[there]
-            return joined.ravel()
-
-        def by_meter(arrays: list[Floats]) -> Floats:
-            joined = np.concatenate(arrays)
-            return joined[placement.slots] if len(joined) else joined
-
-        proposals = []
-        for part, outcome in zip(self.parts, outcomes, strict=True):
-            rows = outcome.proposals.reshape(-1, outcome.proposal_width).copy()
-            for number, table in enumerate(("buses", "branches")):
-                chosen = TABLE_OF[rows[:, 0]] == number
-                rows[chosen, 1] = self.rows(part, table, rows[chosen, 1])
-            proposals.append(rows.ravel())
-        extras = first.extras | {
-            name: by_pair([o.extras[name] for o in outcomes], width)
-            for name, width in (("forecast", 2), ("bridged", 1))
-            if name in first.extras
-        }
-        extras["summary"] = _joined([outcome.extras.get("summary", {}) for outcome in outcomes])
+        What the parties agree on, such as the objective, is taken from the first.
+        """
+        first = outcomes[0]
+        extras = dict(first.extras)
+        for name, width in _EXTRAS_BY_PAIR.items():
+            if name in extras:
+                extras[name] = self._by_pair([outcome.extras[name] for outcome in outcomes], width)
+        extras["summary"] = _joined_summaries([outcome.extras.get("summary", {}) for outcome in outcomes])
+        proposals = [self._proposals(part, outcome) for part, outcome in zip(self.parts, outcomes, strict=True)]
+        warnings = [warning for outcome in outcomes for warning in outcome.warnings]
         return replace(
             first,
             extras=extras,
-            state=by_pair([o.state for o in outcomes], 2),
-            variances=by_pair([o.variances for o in outcomes], 2),
-            frames=by_pair([o.frames for o in outcomes], 1),
-            islands=by_pair([o.islands for o in outcomes], 1),
-            verdicts=by_meter([o.verdicts for o in outcomes]),
-            normalized=by_meter([o.normalized for o in outcomes]),
+            state=self._by_pair([outcome.state for outcome in outcomes], 2),
+            variances=self._by_pair([outcome.variances for outcome in outcomes], 2),
+            frames=self._by_pair([outcome.frames for outcome in outcomes], 1),
+            islands=self._by_pair([outcome.islands for outcome in outcomes], 1),
+            verdicts=_by_meter([outcome.verdicts for outcome in outcomes], placement),
+            normalized=_by_meter([outcome.normalized for outcome in outcomes], placement),
             proposals=np.concatenate(proposals),
-            warnings=list(dict.fromkeys(warning for outcome in outcomes for warning in outcome.warnings)),
+            warnings=list(dict.fromkeys(warnings)),
         )
 
     def error(self, failures: list[Failure], scan: Measurements, placement: Placement) -> EstimationError:
-        """One error that names what each party blames."""
-        grid, named = self.entire.grid, []
+        """The first party's error, with a message that names what any party blames."""
+        grid = self.entire.grid
+        first_slots = zip(failures, placement.bounds, strict=False)
+        slots = np.concatenate([failure.culprits["meters"] + first for failure, first in first_slots])
         blamed = {
-            table: np.unique(
-                np.concatenate(
-                    [self.rows(p, table, f.culprits[table]) for p, f in zip(self.parts, failures, strict=True)]
-                )
-            )
-            for table in ("buses", "branches")
+            "bus": grid.bus_names(self._blamed(failures, "buses")),
+            "branch": grid.branches.id[self._blamed(failures, "branches")].tolist(),
+            "reading": scan.describe(np.flatnonzero(np.isin(placement.slots, slots))),
         }
-        slots = np.concatenate(
-            [f.culprits["meters"] + first for f, first in zip(failures, placement.bounds, strict=False)]
-        )
-        for noun, names in (
-            ("bus", grid.bus_names(blamed["buses"])),
-            ("branch", grid.branches.id[blamed["branches"]].tolist()),
-            ("reading", scan.describe(np.flatnonzero(np.isin(placement.slots, slots)))),
-        ):
-            named += [f"{noun} {listing(names)}"] if names else []
-        return failures[0].error(failures[0].message + (f". Look at {'; '.join(named)}" if named else ""))
+        named = [f"{noun} {listing(names)}" for noun, names in blamed.items() if names]
+        message = failures[0].message
+        if named:
+            message += f". Look at {'; '.join(named)}"
+        return failures[0].error(message)
+
+    @cached_property
+    def _pair_maps(self) -> list[_PairMap]:
+        if len(self.parts) == 1:
+            every = np.arange(len(self.network.keys))
+            return [_PairMap(every, every)]
+        maps = []
+        for part in self.parts:
+            network = Network(part)
+            spoken_for = np.flatnonzero(np.append(part.own, network.owned[network.node_count :]))
+            maps.append(_PairMap(spoken_for, positions(network.keys[spoken_for], self.network.keys)))
+        return maps
+
+    def _by_pair(self, arrays: list[Floats], width: int) -> Floats:
+        """Join the parts' flat arrays of `width` numbers a pair. Pairs beyond the end of an array get zeros."""
+        if not any(len(array) for array in arrays):
+            return arrays[0]
+        joined = np.zeros((len(self.network.keys), width), dtype=arrays[0].dtype)
+        for array, pairs in zip(arrays, self._pair_maps, strict=True):
+            given = pairs.in_part < len(array) // width
+            joined[pairs.in_entire[given]] = array.reshape(-1, width)[pairs.in_part[given]]
+        return joined.ravel()
+
+    def _proposals(self, part: Part, outcome: Outcome) -> Ints:
+        """One part's candidates for new meters, with their elements as rows of `entire`."""
+        candidates = outcome.proposals.reshape(-1, outcome.proposal_width).copy()
+        types = candidates[:, 0]
+        elements = candidates[:, 1]  # a view
+        for table in ("buses", "branches"):
+            chosen = TABLE_OF[types] == TABLES.index(table)
+            elements[chosen] = self.rows(part, table, elements[chosen])
+        return candidates.ravel()
+
+    def _blamed(self, failures: list[Failure], table: str) -> Ints:
+        """The rows of a table of `entire` that any party blames."""
+        by_part = zip(self.parts, failures, strict=True)
+        return np.unique(np.concatenate([self.rows(part, table, failure.culprits[table]) for part, failure in by_part]))
 
 
-def _joined(summaries: list[dict[str, Any]]) -> dict[str, Any]:
-    """Lists of branches are joined. Of anything else, the first that says something stands."""
-    joined = {name: value for summary in summaries[::-1] for name, value in summary.items() if value}
-    for name in joined:
+def _by_meter(arrays: list[Floats], placement: Placement) -> Floats:
+    """Join the parts' arrays by meter into one in the order of the scan."""
+    joined = np.concatenate(arrays)
+    return joined[placement.slots] if len(joined) else joined
+
+
+def _joined_summaries(summaries: list[dict[str, Any]]) -> dict[str, Any]:
+    """Join the keys that the parties' methods add to the summary.
+
+    Lists of branches are joined. Of anything else, the first value that says something stands.
+    """
+    said = {}
+    for summary in reversed(summaries):
+        said.update({name: value for name, value in summary.items() if value})
+    for name in said:
         if name.endswith("_branches"):
-            joined[name] = list(dict.fromkeys(one for summary in summaries for one in summary[name]))
-    return summaries[0] | joined
+            branches = [branch for summary in summaries for branch in summary[name]]
+            said[name] = list(dict.fromkeys(branches))
+    return summaries[0] | said

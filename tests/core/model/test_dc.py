@@ -26,9 +26,16 @@ from tieline_sims.metering import meters_of
 from tieline_sims.simulation import Simulation
 
 LINK = {
-    "id": "K", "rectifier_bus": 2, "inverter_bus": 4, "r_pu": 0.05, "rectifier_x_pu": 0.1, "inverter_x_pu": 0.1,
-    "rectifier_order_pu": 0.5, "inverter_order": 18.0, "rectifier_tap": 1.05,
-}  # fmt: skip
+    "id": "K",
+    "rectifier_bus": 2,
+    "inverter_bus": 4,
+    "r_pu": 0.05,
+    "rectifier_x_pu": 0.1,
+    "inverter_x_pu": 0.1,
+    "rectifier_order_pu": 0.5,
+    "inverter_order": 18.0,
+    "rectifier_tap": 1.05,
+}
 
 
 def two_islands(**link):

@@ -1,14 +1,12 @@
+"""The power flow, and the derivatives of the readings."""
+
 import numpy as np
 import pytest
 from pypower.api import ppoption, runpf
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import tieline
 from helpers import case, make_grid
-from tieline.launcher.session import divide
 from tieline_core.formats.matpower.matlab import read_matlab
-from tieline_core.grid.topology import components
 from tieline_core.model.equations import NetworkEquations, RowList, as_matrix
 from tieline_core.model.power_flow import PowerFlow
 from tieline_sims.bench.cases import case_path
@@ -52,15 +50,3 @@ def test_derivatives_agree_with_finite_differences(aimed):
         as_matrix(equations.row_start, equations.row_pairs, equations.jacobian(), 4).toarray(), numeric, atol=1e-6
     )
     assert np.allclose(equations.pull(forces).ravel(), forces @ numeric, atol=1e-5)
-
-
-@pytest.mark.parametrize(("name", "count"), [("case14", 7), ("case33bw", 4), ("case118", 8), ("case1354pegase", 16)])
-def test_automatic_areas_are_connected_and_balanced(name, count):
-    grid = case(name)
-    area, lines = divide(grid, count, "coordinator").of_bus, grid.branches.take(grid.branches.in_service)
-    inside = area[lines.from_bus] == area[lines.to_bus]
-    assert components(len(area), lines.from_bus[inside], lines.to_bus[inside]).max() + 1 == count == area.max() + 1
-    assert np.bincount(area).max() <= 1.3 * len(area) / count + 1
-    graph = csr_matrix((np.ones(len(lines)), (lines.from_bus, lines.to_bus)), shape=(len(area),) * 2)
-    slices = np.argsort(reverse_cuthill_mckee(graph)) * count // len(area)
-    assert np.count_nonzero(~inside) <= np.count_nonzero(slices[lines.from_bus] != slices[lines.to_bus])

@@ -1,7 +1,7 @@
 """The readings as linear functions of squared magnitudes and of products of voltages.
 
-A terminal's power is a sum of terms conj(y)·v[node]·conj(v[other]). So with the products of voltages as unknowns, powers
-are linear. So are the squares of voltage magnitudes and of a branch end's current. Angles have no place here.
+A terminal's power is a sum of terms conj(y)·v[node]·conj(v[other]). So with the products of voltages as unknowns,
+powers are linear. So are the squares of voltage magnitudes and of a branch end's current. Angles have no place here.
 
 The network's pairs keep their places, with U = V² in place of a node's magnitude. After them comes a pair
 (K, L) for each two connected nodes: K + jL = v[first]·conj(v[second]). Parallel branches share one.
