@@ -1,4 +1,8 @@
-"""The entry point of a local cluster's process. It imports nothing heavy before it shows signs of life."""
+"""The entry point of a local run's process. It imports nothing heavy before it shows signs of life.
+
+The launcher gives the party's name as the one argument, and its `Orders` as a line of JSON on standard input, where no
+other user can read the secret. Standard output carries the signs of life and nothing else.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +14,17 @@ import threading
 import time
 
 HEARTBEAT_SECONDS = 0.25
+"""How often we show a sign of life, and so how soon we notice that the launcher has gone."""
+
+_STANDARD_OUTPUT = 1
+_STANDARD_ERROR = 2
 
 
-def _beat(pipe: int, parent: int) -> None:
-    """Tell the launcher that we live, and end when it does not."""
+def _send_heartbeats(pipe: int, launcher_pid: int) -> None:
+    """Tell the launcher that we live, and end this process when the launcher does not."""
     try:
-        while os.name == "nt" or os.getppid() == parent:
+        # Windows gives an orphan no new parent, so there only the broken pipe tells.
+        while os.name == "nt" or os.getppid() == launcher_pid:
             os.write(pipe, b".")
             time.sleep(HEARTBEAT_SECONDS)
     except OSError:
@@ -24,17 +33,23 @@ def _beat(pipe: int, parent: int) -> None:
 
 
 def main() -> None:
-    pipe = os.dup(1)
-    os.dup2(2, 1)
-    orders = json.loads(sys.stdin.readline() or "null") or sys.exit(1)
-    threading.Thread(target=_beat, args=(pipe, os.getppid()), daemon=True).start()
+    """Run one party until the launcher stops it or dies."""
+    pipe = os.dup(_STANDARD_OUTPUT)
+    os.dup2(_STANDARD_ERROR, _STANDARD_OUTPUT)  # whatever a library prints must not pass for a sign of life
+    line = sys.stdin.readline()
+    if not line:
+        sys.exit(1)
+    orders = json.loads(line)
+    threading.Thread(target=_send_heartbeats, args=(pipe, os.getppid()), daemon=True).start()
+
     gc.disable()  # imports make no garbage, and searching for it is a fifth of their time
-    from tieline_agents.worker import Worker
+    from tieline_agents.launcher_messages import Orders
+    from tieline_agents.worker import work
 
     gc.freeze()
     gc.enable()
 
-    Worker(sys.argv[1], orders).run()
+    work(sys.argv[1], Orders(**orders))
     os._exit(0)  # nothing is left to save, and unloading compiled code takes time
 
 

@@ -1,85 +1,155 @@
-"""What a service tells its operator: log lines as JSON, and status.json."""
+"""What a service tells its operator of its health: the scans that it has done, and status.json."""
 
 from __future__ import annotations
 
-import contextlib
 import json
-import logging
 import os
-import sys
 import time
-from collections.abc import Iterator
-from datetime import UTC, datetime
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tieline_core.errors import InputError
-from tieline_protocol.sockets import log
+from tieline_agents.role import StoredResult
+from tieline_core.running.party import Report
 
-STATUS, STATUS_SECONDS = "status.json", 1.0
-_FIELDS = ("peer", "cause", "file", "scan", "status", "absent", "seconds", "latency_seconds", "bytes", "listen")
-_QUIET_SECONDS = 10.0
+STATUS = "status.json"
+_FORMAT_VERSION = 1
 
+STATUS_SECONDS = 1.0
+"""A service that is not in a long solve writes its status this often, which shows that it lives."""
 
-class JsonLines(logging.Handler):
-    """On standard error. A refusal that repeats is logged once in a while, so that no peer can fill the disk."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self._party, self._since = name, time.monotonic()
-        self._seen: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        fields = {name: getattr(record, name) for name in _FIELDS if hasattr(record, name)}
-        if record.msg in ("refused", "disconnected"):
-            if time.monotonic() > self._since + _QUIET_SECONDS:
-                self._since, self._seen = time.monotonic(), set()
-            if str(fields) in self._seen or len(self._seen) >= 100:
-                return
-            self._seen.add(str(fields))
-        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        head = {"time": moment, "level": record.levelname.lower(), "party": self._party, "event": record.msg}
-        with contextlib.suppress(OSError):
-            print(json.dumps(head | fields), file=sys.stderr, flush=True)
+_GRACE_SECONDS = 2 * STATUS_SECONDS
+"""A status may be two periods older than the reader's patience before the service counts as down."""
 
 
-def log_as_json(name: str) -> None:
-    log.addHandler(JsonLines(name))
-    log.setLevel(logging.INFO)
+@dataclass(frozen=True)
+class ScanRecord:
+    """One scan that a service has concluded."""
+
+    name: str
+    absent: list[str]
+    bytes: int
+    stored: StoredResult | None
+    """None if the party had no readings in the scan."""
+
+    @property
+    def status(self) -> str:
+        """The status of the party's result or, if it has none, whether all the readings were there."""
+        if self.stored is not None:
+            return self.stored.status
+        return "partial" if self.absent else "ok"
+
+    def fields(self) -> dict[str, object]:
+        """Return it as the log and status.json give it."""
+        fields: dict[str, object] = {"scan": self.name, "status": self.status, "absent": self.absent}
+        fields["bytes"] = self.bytes
+        if self.stored is not None:
+            fields["seconds"] = self.stored.seconds
+            fields["latency_seconds"] = self.stored.latency_seconds
+        return fields
 
 
-@contextlib.contextmanager
-def sole_use(folder: Path) -> Iterator[None]:
-    """Two services on one folder would write its results twice. The system drops the lock when we die."""
-    with (folder / ".lock").open("wb") as file:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
+@dataclass
+class History:
+    """What a service has done since it started."""
 
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
+    scans: Counter[str] = field(default_factory=Counter)
+    """How many scans have ended with each status."""
+    last_scan: ScanRecord | None = None
+    rounds: int = 0
+    messages: int = 0
+    bytes: int = 0
 
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise InputError(f"{folder} is in use by a running service") from None
-        yield
+    def count_traffic(self, report: Report) -> int:
+        """Add one scan's rounds, messages and bytes to the totals, and return that scan's bytes."""
+        self.rounds += sum(report.rounds.values())
+        scan_bytes = 0
+        for _sender, _recipient, _stage, messages, size in report.traffic:
+            self.messages += messages
+            scan_bytes += size
+        self.bytes += scan_bytes
+        return scan_bytes
+
+    def add_scan(self, record: ScanRecord) -> None:
+        """Count a scan under its status, and keep it as the last."""
+        self.last_scan = record
+        self.scans[record.status] += 1
 
 
-def write_status(folder: Path, status: dict[str, Any]) -> None:
+@dataclass(frozen=True)
+class RunSummary:
+    """How a service's run went."""
+
+    scans: Mapping[str, int]
+    """How many scans ended with each status."""
+    refused_files: int
+
+
+@dataclass(frozen=True)
+class PeerHealth:
+    """An entry of `peers` in status.json."""
+
+    up: bool
+    seconds_since_heard: float | None
+    """None if it has never been heard."""
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """The `traffic` in status.json: the totals of the concluded scans, and the bytes of the heartbeats sent."""
+
+    rounds: int
+    messages: int
+    bytes: int
+    beat_bytes: int
+
+
+@dataclass(frozen=True)
+class ServiceStatus:
+    """What a service says in status.json, under these names and in this order."""
+
+    name: str
+    running: bool
+    uptime_seconds: float
+    last_scan: dict[str, object] | None
+    scans: dict[str, int]
+    pending_scans: int
+    refused_files: int
+    peers: dict[str, PeerHealth]
+    traffic: Traffic
+
+
+def write_status(folder: Path, status: ServiceStatus) -> None:
+    """Replace the folder's status.json by a rename, so that a reader never sees half of it."""
+    head = {"format_version": _FORMAT_VERSION, "pid": os.getpid(), "written_at": time.time()}
     draft = folder / f".{STATUS}.part"
-    draft.write_text(json.dumps({"format_version": 1, "pid": os.getpid(), "written_at": time.time()} | status))
+    draft.write_text(json.dumps(head | vars(status), default=vars))
     draft.replace(folder / STATUS)
 
 
 def read_status(folder: Path, patience: float) -> dict[str, Any]:
-    """With `health`: ok, degraded, or down if the service has stopped or has written nothing for so long."""
+    """Return the content of a folder's status.json, with `health` added.
+
+    The health is `down` if the service has stopped, or has written nothing for `patience` seconds and a little more.
+    It is `degraded` if a peer is down or the last scan was not ok, and otherwise `ok`.
+    """
     try:
         status = json.loads((folder / STATUS).read_bytes())
-        running = status["running"] and time.time() - status["written_at"] < patience + 2 * STATUS_SECONDS
-        sound = all(peer["up"] for peer in status["peers"].values())
-        sound = sound and (status["last_scan"] or {}).get("status", "ok") == "ok"
+        running = status["running"] and time.time() - status["written_at"] < patience + _GRACE_SECONDS
+        is_sound = _is_sound(status)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {"health": "down", "running": False}
-    status["peers"] = {name: peer | {"up": peer["up"] and running} for name, peer in status["peers"].items()}
-    return status | {"health": "down" if not running else "ok" if sound else "degraded", "running": running}
+    if not running:
+        for peer in status["peers"].values():
+            peer["up"] = False
+        return status | {"health": "down", "running": False}
+    return status | {"health": "ok" if is_sound else "degraded"}
+
+
+def _is_sound(status: dict[str, Any]) -> bool:
+    if not all(peer["up"] for peer in status["peers"].values()):
+        return False
+    last_scan = status["last_scan"] or {}
+    return last_scan.get("status", "ok") == "ok"

@@ -1,11 +1,20 @@
-"""Scans that arrive as files. Each file moves to taken/, and then to done/ or refused/, so none is ever lost."""
+"""Scans that arrive as files.
+
+A file's place is its state, and it changes place by a rename. So a crash loses none: the next start reads taken/ again,
+and skips the scans that have a result.
+
+| From   | When                                                           | To       |
+|--------|----------------------------------------------------------------|----------|
+| inbox/ | it has stopped changing                                        | taken/   |
+| taken/ | the last of its scans has a result                             | done/    |
+| taken/ | it has the same bytes as a file that has given all its scans   | done/    |
+| taken/ | it cannot be read, or has no new scan and differs from the old | refused/ |
+"""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
-import itertools
-import os
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -13,154 +22,192 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tieline_agents.config import Config
-from tieline_agents.result_store import UNTIMED, ResultStore
+from tieline_agents.file_watcher import FileWatcher
+from tieline_agents.result_store import ResultStore, time_of
+from tieline_agents.role import PendingScan
 from tieline_core.errors import FileError, InputError, listing
 from tieline_core.formats.text import read_bytes, write_atomically
 from tieline_core.measurements.readings import Measurements
-from tieline_protocol.sockets import log
+from tieline_protocol.logs import log
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+INBOX = "inbox"
+_TAKEN = "taken"
+_DONE = "done"
+_REFUSED = "refused"
+
 _FILES_IN_MEMORY = 8
+"""So that a backlog does not fill the memory, the scans of only so many files are kept. Others are read again."""
+
+_FILES_CHECKED_FOR_GROWTH = 8
+"""So many of the files last done are checked at each look, in case their writer had only paused."""
+
 _READING_SECONDS = 0.05
-"""At a time, so that a backlog does not hold up the scans."""
-Scans = dict[float, Measurements]
+"""How long one look may go on reading files, so that a backlog does not hold up the scans."""
+
+_GRACE_IN_DEADLINES = 0.5
+"""The further wait for a file that ends in mid-line. It is short enough that the others have not yet gone on."""
+
+_DIGEST_LENGTH = 32
+"""The hex digits of a file's SHA-256 that its results keep."""
+
+_LONGEST_STEM = 200
+"""A name is cut to this before we add to it, since file systems allow about 255 bytes."""
+
+
+def make_subfolders(folder: Path) -> None:
+    """Make an inbox's folder and those that its files move to, where they are missing."""
+    for name in (_TAKEN, _DONE, _REFUSED):
+        (folder / name).mkdir(parents=True, exist_ok=True)
 
 
 @dataclass(frozen=True)
-class Pending:
-    path: Path
-    digest: str
-    arrived_at: float
+class _ParsedFile:
+    size: int
+    scans: dict[float, Measurements]
 
 
 class Inbox:
+    """The scan files in one folder. `read` gives a file's scans, and `store` knows which scans have a result."""
+
     def __init__(
-        self, folder: Path, config: Config, shelf: ResultStore, read: Callable[[Path], list[Measurements]]
+        self, folder: Path, config: Config, store: ResultStore, read: Callable[[Path], list[Measurements]]
     ) -> None:
-        self._folder, self._config, self._shelf, self._read = folder, config, shelf, read
-        for name in ("taken", "done", "refused"):
-            (folder / name).mkdir(parents=True, exist_ok=True)
-        self.pending: dict[float, Pending] = {}
-        self.unread = sorted((folder / "taken").iterdir(), reverse=True)
+        make_subfolders(folder)
+        self.pending: dict[float, PendingScan] = {}
+        """The scans that wait for an estimate, by their times."""
         self.refusals = 0
-        self._lately_done: deque[tuple[Path, int]] = deque(maxlen=_FILES_IN_MEMORY)
-        self._watched: dict[str, tuple[tuple[int, int], float]] = {}
-        self._open_scans: Counter[Path] = Counter()
-        self._parsed: dict[Path, tuple[int, Scans]] = {}
+        """How many files have been refused."""
+        self._folder = folder
+        self._store = store
+        self._read = read
+        self._watcher = FileWatcher(folder, config.settle_seconds, _GRACE_IN_DEADLINES * config.deadline_seconds)
+        self._unread = deque(sorted((folder / _TAKEN).iterdir()))
+        self._parsed: dict[Path, _ParsedFile] = {}
+        self._pending_in_file: Counter[Path] = Counter()
+        self._lately_done: deque[tuple[Path, int]] = deque(maxlen=_FILES_CHECKED_FOR_GROWTH)
+        """Each with the size that it had when it was read."""
+
+    @property
+    def has_unread_files(self) -> bool:
+        """Whether files have been taken whose scans are not yet among the pending."""
+        return bool(self._unread)
+
+    @property
+    def has_unsettled_files(self) -> bool:
+        """Whether files have been seen that may still be being written."""
+        return self._watcher.has_unsettled_files
 
     @property
     def is_empty(self) -> bool:
-        return not (self.pending or self.unread or self._watched)
-
-    @property
-    def is_watching(self) -> bool:
-        return bool(self._watched)
+        """Whether all that was there at the last look has been dealt with."""
+        return not (self.pending or self.has_unread_files or self.has_unsettled_files)
 
     def look(self) -> None:
+        """Take the files that are ready, and read as many as a short while allows."""
         now = time.monotonic()
+        self._report_grown_files()
+        if not self._unread:
+            for path in self._watcher.ready_files(now):
+                self._unread.append(self._move(path, _TAKEN))
+        while self._unread and time.monotonic() < now + _READING_SECONDS:
+            self._take_in(self._unread.popleft())
+
+    def scan(self, moment: float) -> Measurements | None:
+        """Return the pending scan of this time.
+
+        Returns None if its file has been spoilt or removed since it was taken. The next look then judges that anew.
+        """
+        path = self.pending[moment].path
+        try:
+            return self._scans_in(path)[moment]
+        except (InputError, OSError, KeyError):
+            self.pending = {other: scan for other, scan in self.pending.items() if scan.path != path}
+            self._forget(path)
+            self._unread.appendleft(path)
+            return None
+
+    def finish(self, moment: float) -> None:
+        """Note that the scan of this time has its result. If it was its file's last, move the file to done/."""
+        path = self.pending.pop(moment).path
+        self._pending_in_file[path] -= 1
+        if self._pending_in_file[path] == 0:
+            size = self._parsed[path].size
+            self._forget(path)
+            self._lately_done.append((self._move(path, _DONE), size))
+
+    def _report_grown_files(self) -> None:
         for path, size in list(self._lately_done):
             with contextlib.suppress(OSError):
                 if path.stat().st_size != size:
                     self._lately_done.remove((path, size))
                     cause = "its scans were estimated from part of it; raise settle_seconds, or rename whole files in"
                     log.error("file grew after it was read", extra={"file": path.name, "cause": cause})
-        if not self.unread:
-            self.unread = [self._move(self._folder / name, "taken") for name in self._settled_names(now)][::-1]
-        while self.unread and time.monotonic() < now + _READING_SECONDS:
-            self._index(self.unread.pop())
 
-    def scan(self, moment: float) -> Measurements | None:
-        """None if its file has been spoilt or removed since it was taken."""
-        path = self.pending[moment].path
-        try:
-            return self._scans(path)[moment]
-        except (InputError, OSError, KeyError):
-            self.pending = {other: one for other, one in self.pending.items() if one.path != path}
-            self._forget(path)
-            self.unread.append(path)
-            return None
-
-    def finish(self, moment: float) -> None:
-        path = self.pending.pop(moment).path
-        self._open_scans[path] -= 1
-        if not self._open_scans[path]:
-            size = self._parsed[path][0]
-            self._forget(path)
-            self._lately_done.append((self._move(path, "done"), size))
-
-    def _settled_names(self, now: float) -> list[str]:
-        """Files that have stopped changing. One that ends in mid-line is given longer."""
-        watched, ready = {}, []
-        with os.scandir(self._folder) as entries:
-            names = sorted(e.name for e in entries if e.name.lower().endswith(_SUFFIXES) and e.name[0] not in ".~")
-        for name in names:
-            try:
-                stat = (self._folder / name).stat()
-                state = (stat.st_size, stat.st_mtime_ns)
-                before, since = self._watched.get(name, (state, now))
-                since = since if before == state else now
-                quiet = now - since - self._config.settle_seconds
-                if quiet >= 0 and _looks_whole(self._folder / name):
-                    ready.append(name)
-                elif quiet >= self._config.deadline_seconds / 2:
-                    log.warning("file may be cut short", extra={"file": name, "cause": "its last line has no end"})
-                    ready.append(name)
-                else:
-                    watched[name] = (state, since)
-            except OSError:  # its writer has renamed it
-                continue
-        self._watched = watched
-        return ready
-
-    def _scans(self, path: Path) -> Scans:
+    def _scans_in(self, path: Path) -> dict[float, Measurements]:
+        """Return a file's scans by their times, from memory unless its size has changed."""
         size = path.stat().st_size
-        if path in self._parsed and self._parsed[path][0] == size:
-            return self._parsed[path][1]
-        scans = {UNTIMED if scan.time is None else scan.time: scan for scan in self._read(path)}
+        if path in self._parsed and self._parsed[path].size == size:
+            return self._parsed[path].scans
+        scans = {time_of(scan): scan for scan in self._read(path)}
         if len(self._parsed) >= _FILES_IN_MEMORY:
             self._parsed.popitem()  # the newest, since the oldest are needed first
-        self._parsed[path] = (size, scans)
+        self._parsed[path] = _ParsedFile(size, scans)
         return scans
 
-    def _index(self, path: Path) -> None:
+    def _take_in(self, path: Path) -> None:
+        """Read a file in taken/ and make its new scans pending. If it has none, move it on."""
         try:
-            digest, scans = hashlib.sha256(read_bytes(path)).hexdigest()[:32], self._scans(path)
-        except Exception as error:  # no file may end the service
-            self._refuse(path, str(error) if isinstance(error, InputError) else f"{path}: {error!r}")
+            digest = hashlib.sha256(read_bytes(path)).hexdigest()[:_DIGEST_LENGTH]
+            scans = self._scans_in(path)
+        except InputError as error:
+            self._refuse(path, str(error))
             return
-        repeated = []
-        for moment, scan in scans.items():
-            source = self.pending[moment].digest if moment in self.pending else self._shelf.source_of(scan)
-            if source is None:
-                self.pending[moment] = Pending(path, digest, time.monotonic())
-                self._open_scans[path] += 1
-            elif source != digest:
-                repeated.append(next(iter(scan.time_labels.values()), "no time"))
-        cause = f"{path}: another file has already given the scan with {listing(repeated)}"
-        if self._open_scans[path]:
-            if repeated:
+        except Exception as error:  # no file may end the service
+            self._refuse(path, f"{path}: {error!r}")
+            return
+
+        clashes = self._add_new_scans(path, digest, scans)
+        cause = f"{path}: another file has already given the scan with {listing(clashes)}"
+        if self._pending_in_file[path] > 0:
+            if clashes:
                 log.warning("scans skipped", extra={"file": path.name, "cause": cause})
-        elif repeated:
+        elif clashes:
             self._refuse(path, cause)
         else:
             log.info("file repeated", extra={"file": path.name})
             self._forget(path)
-            self._move(path, "done")
+            self._move(path, _DONE)
+
+    def _add_new_scans(self, path: Path, digest: str, scans: dict[float, Measurements]) -> list[str]:
+        """Make pending the scans that no file has given yet. Returns the times that a different file has given."""
+        clashes = []
+        for moment, scan in scans.items():
+            earlier_digest = self.pending[moment].digest if moment in self.pending else self._store.source_of(scan)
+            if earlier_digest is None:
+                self.pending[moment] = PendingScan(path, digest, time.monotonic())
+                self._pending_in_file[path] += 1
+            elif earlier_digest != digest:
+                clashes.append(next(iter(scan.time_labels.values()), "no time"))
+        return clashes
 
     def _refuse(self, path: Path, cause: str) -> None:
+        """Move a file to refused/, and write the cause beside it."""
         self.refusals += 1
         self._forget(path)
         log.error("file refused", extra={"file": path.name, "cause": cause})
-        moved = self._move(path, "refused")
-        write_atomically(moved.with_name(f"{moved.name[:200]}.why"), (cause + "\n").encode(errors="replace"))
+        moved = self._move(path, _REFUSED)
+        explanation = moved.with_name(f"{moved.name[:_LONGEST_STEM]}.why")
+        write_atomically(explanation, (cause + "\n").encode(errors="replace"))
 
     def _forget(self, path: Path) -> None:
         self._parsed.pop(path, None)
-        self._open_scans.pop(path, None)
+        self._pending_in_file.pop(path, None)
 
     def _move(self, path: Path, subfolder: str) -> Path:
-        names = itertools.chain([path.name], (f"{path.stem[:200]}.{time.time_ns()}{path.suffix}" for _ in range(9)))
-        target = next(free for name in names if not (free := self._folder / subfolder / name).exists())
+        """Move a file into a subfolder, under a new name if its own is in use there. Returns its new path."""
+        target = self._folder / subfolder / path.name
+        while target.exists():
+            target = target.with_name(f"{path.stem[:_LONGEST_STEM]}.{time.time_ns()}{path.suffix}")
         try:
             path.rename(target)
         except FileNotFoundError:
@@ -168,12 +215,3 @@ class Inbox:
         except OSError as error:
             raise FileError(path, [("", f"cannot move it to {subfolder}/: {error.strerror}")]) from None
         return target
-
-
-def _looks_whole(path: Path) -> bool:
-    if not path.is_file() or not os.access(path, os.R_OK):
-        return False
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 22, 0))
-        tail = file.read()
-    return tail.rstrip(b"\0\x1a").endswith((b"\n", b"\r")) or tail.startswith(b"PK\x05\x06")

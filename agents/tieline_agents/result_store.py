@@ -16,63 +16,98 @@ from tieline_core.arrays import Floats
 from tieline_core.formats.native.result_folder import SUMMARY, write_files
 from tieline_core.formats.text import write_atomically
 from tieline_core.measurements.readings import Measurements
-from tieline_protocol.sockets import log
+from tieline_protocol.logs import log
+
+RESULTS = "results"
+MEMORY = "memory.npz"
 
 UNTIMED = -1e300
 """Stands for the time of a scan that has none. Its result goes straight into results/."""
+
+_EARLIEST_DATE = 1e8
+_LATEST_DATE = 1e11
+"""Seconds in this range, from the year 1973 to 5138, are taken for a date. A smaller number is a plain count."""
+
 _MEMORY_VERSION = 1
+_STAMP = "stamp"
+"""The entry of the memory file that says which version and which setup wrote it."""
+
+_WAS_STORED = "stored"
+"""A recalled memory has the stamp under this name, which tells the method that it comes from before a restart."""
+
+
+def time_of(scan: Measurements) -> float:
+    """Return the time by which a service knows a scan."""
+    return UNTIMED if scan.time is None else scan.time
 
 
 def scan_name(moment: float) -> str:
-    """One name for a time, however a file spells it. Seconds from 1973 on are written as a date in UTC."""
+    """Return the one name for a time, however a file spells it. Seconds from 1973 on are written as a date in UTC."""
     if moment == UNTIMED:
         return ""
-    if 1e8 <= moment < 1e11:
-        return datetime.fromtimestamp(moment, UTC).isoformat().removesuffix("+00:00").replace(":", "-") + "Z"
-    return repr(moment + 0.0).removesuffix(".0")
+    if _EARLIEST_DATE <= moment < _LATEST_DATE:
+        date = datetime.fromtimestamp(moment, UTC).isoformat().removesuffix("+00:00")
+        return date.replace(":", "-") + "Z"
+    return repr(moment + 0.0).removesuffix(".0")  # the sum makes a float of an integer, and 0.0 of -0.0
 
 
 class ResultStore:
+    """The results and the memory in a party's folder. A memory that was stored under another `setup` is not used."""
+
     def __init__(self, folder: Path, setup: str) -> None:
-        self._results, self._draft, self._memory = folder / "results", folder / ".draft", folder / "memory.npz"
+        self._results = folder / RESULTS
+        self._memory = folder / MEMORY
         self._stamp = f"{_MEMORY_VERSION} {setup}"
         self._results.mkdir(exist_ok=True)
-        for leftover in [*folder.glob(".*.part"), *self._results.glob(".*.part")]:
-            leftover.unlink()
-        if self._results.stat().st_dev != folder.stat().st_dev:  # a rename cannot cross file systems
-            self._draft = self._results / self._draft.name
-
-    def _place(self, scan: Measurements) -> Path:
-        return self._results / scan_name(UNTIMED if scan.time is None else scan.time)
+        for unfinished in [*folder.glob(".*.part"), *self._results.glob(".*.part")]:
+            unfinished.unlink()
+        # A result is drafted out of sight and then renamed, but a rename cannot cross file systems.
+        is_mounted_apart = self._results.stat().st_dev != folder.stat().st_dev
+        self._draft = (self._results if is_mounted_apart else folder) / ".draft"
 
     def source_of(self, scan: Measurements) -> str | None:
-        """The digest of the file that this scan's result came from, or None if it has no result."""
+        """Return the digest of the file that this scan's result came from, or None if it has no result.
+
+        The digest is empty if the result's folder is there but does not say.
+        """
         place = self._place(scan)
         try:
-            return str(json.loads((place / SUMMARY).read_bytes())["source"]["digest"])
+            summary = json.loads((place / SUMMARY).read_bytes())
+            return str(summary["source"]["digest"])
         except (OSError, ValueError, KeyError, TypeError):
-            return "" if place != self._results and place.exists() else None
+            has_own_folder = place != self._results and place.exists()
+            return "" if has_own_folder else None
 
     def put(self, scan: Measurements, files: Mapping[str, str]) -> None:
+        """Store a scan's result, given as the text of each file by its name."""
         place = self._place(scan)
         shutil.rmtree(self._draft, ignore_errors=True)
-        write_files(place if place == self._results else self._draft, files, succeeded=False)
-        if place != self._results:
+        if place == self._results:
+            write_files(place, files, succeeded=False)
+        else:
+            write_files(self._draft, files, succeeded=False)
             self._draft.rename(place)
 
     def remember(self, memory: Mapping[str, Floats]) -> None:
+        """Store these named arrays for the next start, in place of the last ones."""
         packed = io.BytesIO()
         np.savez(packed, allow_pickle=False, stamp=self._stamp, **memory)
         write_atomically(self._memory, packed.getvalue())
 
     def recall(self) -> dict[str, Floats]:
+        """Return the arrays that were last remembered. There are none if the file is missing, spoilt or foreign."""
         try:
             with np.load(self._memory, allow_pickle=False) as stored:
-                if stored["stamp"] != self._stamp:
+                if stored[_STAMP] != self._stamp:
                     raise ValueError("it is from another grid, other options or another version")
-                return {name.replace("stamp", "stored"): stored[name] for name in stored.files}
+                memory = {name: stored[name] for name in stored.files}
         except FileNotFoundError:
             return {}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            log.warning("memory discarded", extra={"file": self._memory.name, "cause": str(error)})
+            log.warning("memory discarded", extra={"file": MEMORY, "cause": str(error)})
             return {}
+        memory[_WAS_STORED] = memory.pop(_STAMP)
+        return memory
+
+    def _place(self, scan: Measurements) -> Path:
+        return self._results / scan_name(time_of(scan))

@@ -1,49 +1,68 @@
-"""Carries a party's letters over its sockets, and counts them."""
+"""Carrying a party's messages between its queue and its sockets, and counting them."""
 
 from __future__ import annotations
 
 from tieline_core.couplings.message_queue import MessageQueue, RoundMessage
 from tieline_core.running.party import TrafficCounter
+from tieline_protocol.logs import log_refusal
 from tieline_protocol.messages import Message, ProtocolError, require_finite
-from tieline_protocol.sockets import Sockets, log
+from tieline_protocol.sockets import Sockets
 
 
 class MessageTransport:
-    def __init__(self, sockets: Sockets, post: MessageQueue, counts_all: bool = False) -> None:
-        """A link is counted at its caller's socket, unless this party `counts_all` of its own."""
-        self.sockets, self.queue, self._counts_all = sockets, post, counts_all
-        self.tally = TrafficCounter()
+    """Joins one party's queue to its sockets.
+
+    A link's traffic is counted by its caller alone, so that a local run's counts can be added up. With `counts_all`,
+    the party counts all of its own links.
+    """
+
+    def __init__(self, sockets: Sockets, queue: MessageQueue, counts_all: bool = False) -> None:
+        self.traffic = TrafficCounter()
         self.last_rounds: dict[str, int] = {}
-        """By recipient: the round of the last letter sent."""
+        """By recipient: the round of the last message sent."""
+        self._sockets = sockets
+        self._queue = queue
+        self._counts_all = counts_all
 
     def flush(self) -> None:
-        """Send the outbox. A letter to a caller that has not yet spoken waits there."""
-        post, waiting = self.queue, []
-        for letter in post.outbox:
-            if not self.sockets.reaches(letter.recipient):
-                waiting += [letter] if letter.scan == post.scan else []
-                continue
-            message = Message(letter.sender, letter.scan, letter.round, letter.kind, letter.body)
-            self._count(post.name, letter.recipient, letter.stage, self.sockets.send(letter.recipient, message))
-            self.last_rounds[letter.recipient] = letter.round
-        post.outbox[:] = waiting
-        for letter in post.taken:
-            self._count(letter.sender, post.name, letter.stage, letter.size)
-        post.taken.clear()
-        for sender, cause in post.refused:
-            log.warning("refused", extra={"peer": sender, "cause": cause})
-        post.refused.clear()
+        """Send the queue's outbox, count the messages that the party has read, and log those that it has refused."""
+        queue = self._queue
+        self._send_outbox()
+        for taken in queue.taken:
+            self._count(taken.sender, queue.name, taken.stage, taken.size)
+        queue.taken.clear()
+        for sender, cause in queue.refused:
+            log_refusal(sender, cause)
+        queue.refused.clear()
 
     def deliver(self, message: Message, size: int) -> None:
+        """Put a message of `size` bytes into the queue. One that is unsound or stale is logged and dropped."""
         try:
             require_finite(message.body)
-            letter = RoundMessage(message.sender, self.queue.name, *message[1:], size=size)
-            if not self.queue.deliver(letter):
-                raise ProtocolError(f"it is stale or replayed (scan {message.scan}, round {message.round})")
         except ProtocolError as error:
-            log.warning("refused", extra={"peer": message.sender, "cause": str(error)})
+            log_refusal(message.sender, error)
+            return
+        sender, scan, round_number, kind, body = message
+        incoming = RoundMessage(sender, self._queue.name, scan, round_number, kind, body, size=size)
+        if not self._queue.deliver(incoming):
+            log_refusal(sender, f"it is stale or replayed (scan {scan}, round {round_number})")
+
+    def _send_outbox(self) -> None:
+        """Send all that can be sent. A message to a caller that has not yet spoken waits, until its scan is over."""
+        queue = self._queue
+        waiting = []
+        for outgoing in queue.outbox:
+            if self._sockets.reaches(outgoing.recipient):
+                message = Message(outgoing.sender, outgoing.scan, outgoing.round, outgoing.kind, outgoing.body)
+                size = self._sockets.send(outgoing.recipient, message)
+                self._count(queue.name, outgoing.recipient, outgoing.stage, size)
+                self.last_rounds[outgoing.recipient] = outgoing.round
+            elif outgoing.scan == queue.scan:
+                waiting.append(outgoing)
+        queue.outbox[:] = waiting
 
     def _count(self, sender: str, recipient: str, stage: str, size: int) -> None:
-        dialled = self.sockets.dialled
-        if size and (self._counts_all or sender in dialled or recipient in dialled):
-            self.tally.count(sender, recipient, stage, size)
+        dialled = self._sockets.dialled
+        is_ours_to_count = self._counts_all or sender in dialled or recipient in dialled
+        if size and is_ours_to_count:
+            self.traffic.count(sender, recipient, stage, size)

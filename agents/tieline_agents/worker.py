@@ -1,96 +1,119 @@
-"""A party in a local cluster. The launcher stands in for its control centre's data feed."""
+"""A party in a local run. The launcher stands in for its control centre's data feed."""
 
 from __future__ import annotations
 
 import time
-from typing import Any
 
 import numpy as np
 
+from tieline_agents.launcher_messages import (
+    LAUNCHER,
+    LOOPBACK,
+    Assignment,
+    Hello,
+    MeterLayout,
+    Orders,
+    ScanReadings,
+    ScanReport,
+    Stop,
+    message_of,
+)
 from tieline_agents.transport import MessageTransport
 from tieline_core.compiled import compile_from_now_on
-from tieline_core.couplings.boundary_equivalents import Position
-from tieline_core.couplings.message_queue import Body, Task
-from tieline_core.measurements.meters import Meters
+from tieline_core.couplings.message_queue import Task
 from tieline_core.measurements.scan import Scan
-from tieline_core.methods.options import Options
-from tieline_core.running.packing import pack_report, unpack_part
 from tieline_core.running.party import Party, Report, TrafficCounter
 from tieline_protocol.admission import SharedSecret
 from tieline_protocol.messages import Message
-from tieline_protocol.sockets import Sockets
+from tieline_protocol.sockets import Arrival, Sockets
 
-LAUNCHER = "launcher:"
-"""The colon keeps it apart from any area's name."""
-LOOPBACK = "tcp://127.0.0.1:0"
+_WAIT_SECONDS = 60.0
+"""A worker has nothing to do until a message comes, so any long wait will serve."""
+
+
+def work(name: str, orders: Orders) -> None:
+    """Greet the launcher as the party with this name, wait for its assignment, and serve until told to stop."""
+    sockets = Sockets(name, SharedSecret(orders.secret))
+    sockets.dial(LAUNCHER, orders.launcher)
+    endpoint = sockets.listen(LOOPBACK, orders.callers) if orders.callers else ""
+    sockets.send(LAUNCHER, message_of(Hello(endpoint), name))
+
+    # A peer that has its assignment before us may already be sending.
+    early: list[Arrival] = []
+    assignment = None
+    while assignment is None:
+        for message, size in sockets.receive(_WAIT_SECONDS):
+            if message.sender != LAUNCHER:
+                early.append((message, size))
+            elif message.kind == Stop.KIND:
+                return
+            else:
+                assignment = Assignment.read(message.body)
+    Worker(sockets, assignment).run(early)
 
 
 class Worker:
-    party: Party
-    courier: MessageTransport
+    """A party that has its assignment. It calls its peers when it is made."""
 
-    def __init__(self, name: str, orders: dict[str, Any]) -> None:
-        self.name = name
-        self.sockets = Sockets(name, SharedSecret(orders["secret"]))
-        self.sockets.dial(LAUNCHER, orders["launcher"])
-        self._tell("hello", {"endpoint": self.sockets.listen(LOOPBACK, orders["callers"]) if orders["callers"] else ""})
+    def __init__(self, sockets: Sockets, assignment: Assignment) -> None:
+        self._sockets = sockets
+        self._party = Party(sockets.name, assignment.part, assignment.position, assignment.options)
+        self._transport = MessageTransport(sockets, self._party.queue)
         self._task: Task[Report] | None = None
         self._sigmas = np.empty(0)
-        self._early: list[tuple[Message, int]] | None = []
-        self._busy = 0.0
+        self._busy_seconds = 0.0
+        """The processor time spent on the present scan."""
+        if assignment.compile:
+            compile_from_now_on()
+        for peer, endpoint in assignment.calls.items():
+            sockets.dial(peer, endpoint)
+            sockets.send(peer, message_of(Hello(), sockets.name))
 
-    def run(self) -> None:
+    def run(self, arrivals: list[Arrival]) -> None:
+        """Handle the messages that have already come, and then all others, until the launcher says stop."""
         while True:
-            received = self.sockets.receive(60.0)
             began = time.process_time()
-            for message, size in received:
+            for message, size in arrivals:
                 if message.sender != LAUNCHER:
-                    self._take(message, size)
-                elif message.kind == "stop":
+                    self._take_from_peer(message, size)
+                elif message.kind == Stop.KIND:
                     return
                 else:
-                    self._obey(message.kind, message.scan, message.body)
-            done = self._task is not None and self._task.advance()
-            if self._early is None:
-                self.courier.flush()
-            self._busy += time.process_time() - began
-            if done and self._task is not None:
-                report, self._task = self._task.result, None
-                report.traffic, report.busy_seconds = self.courier.tally.rows(), self._busy
-                self._tell("report", pack_report(report), self.party.queue.scan)
+                    self._take_from_launcher(message)
+            if self._task is not None:
+                self._task.advance()
+            self._transport.flush()
+            self._busy_seconds += time.process_time() - began
+            if self._task is not None and self._task.done:
+                self._send_report(self._task.result)
+                self._task = None
+            arrivals = self._sockets.receive(_WAIT_SECONDS)
 
-    def _tell(self, kind: str, body: Body, scan: int = 0) -> None:
-        self.sockets.send(LAUNCHER, Message(self.name, scan, 0, kind, body))
+    def _take_from_peer(self, message: Message, size: int) -> None:
+        if message.kind == Hello.KIND:
+            return
+        # The launcher sends no scans to a coordinator without a part, which learns of each from the first request.
+        if self._party.part is None and message.scan > self._party.queue.scan:
+            self._begin(message.scan, Scan.empty())
+        self._transport.deliver(message, size)
 
-    def _take(self, message: Message, size: int) -> None:
-        if self._early is not None:
-            self._early.append((message, size))
-        elif message.kind != "hello":
-            if self.party.part is None and message.scan > self.party.queue.scan:
-                self._begin(message.scan, {"values": self._sigmas, "time": None})
-            self.courier.deliver(message, size)
+    def _take_from_launcher(self, message: Message) -> None:
+        if message.kind == MeterLayout.KIND:
+            self._party.assign(MeterLayout.read(message.body).meters)
+            return
+        readings = ScanReadings.read(message.body)
+        if readings.sigmas is not None:
+            self._sigmas = readings.sigmas
+        self._begin(message.scan, Scan(readings.values, self._sigmas, readings.time))
 
-    def _obey(self, kind: str, scan: int, body: Body) -> None:
-        if kind == "part":
-            part, position = body["part"] and unpack_part(body["part"]), Position(**body["position"])
-            self.party = Party(self.name, part, position, Options(**body["options"]))
-            self.courier = MessageTransport(self.sockets, self.party.queue)
-            if body["compile"]:
-                compile_from_now_on()
-            for peer, endpoint in body["calls"].items():
-                self.sockets.dial(peer, endpoint)
-                self.sockets.send(peer, Message(self.name, 0, 0, "hello", {}))
-            early, self._early = self._early or [], None
-            for letter in early:
-                self._take(*letter)
-        elif kind == "meters":
-            self.party.assign(Meters(**body))
-        else:
-            self._begin(scan, body)
-
-    def _begin(self, scan: int, body: Body) -> None:
+    def _begin(self, number: int, scan: Scan) -> None:
         if self._task is not None:
             self._task.abandon()
-        self._sigmas = body.get("sigmas", self._sigmas)
-        self.courier.tally, self._busy = TrafficCounter(), 0.0
-        self._task = self.party.begin(scan, Scan(body["values"], self._sigmas, body["time"]))
+        self._transport.traffic = TrafficCounter()
+        self._busy_seconds = 0.0
+        self._task = self._party.begin(number, scan)
+
+    def _send_report(self, report: Report) -> None:
+        report.traffic = self._transport.traffic.rows()
+        report.busy_seconds = self._busy_seconds
+        self._sockets.send(LAUNCHER, message_of(ScanReport(report), self._sockets.name, self._party.queue.scan))

@@ -1,1 +1,1 @@
-"""The coordinator process, and starting and stopping a local cluster."""
+"""The coordinator's service, and the scheduling of scans."""

@@ -10,9 +10,8 @@ import zmq
 from test_service import QUICK, assert_exact, assert_partial, series
 
 from helpers import case
+from tieline.commands.serving import make_service
 from tieline_agents.config import read_config
-from tieline_agents.service import Service
-from tieline_core.formats.native.result_folder import rendered
 from tieline_core.methods.options import Options
 from tieline_protocol.admission import CurveKeys, SharedSecret, new_secret_key
 from tieline_protocol.messages import Message, encode
@@ -25,8 +24,9 @@ LIMIT = 100_000
 @contextmanager
 def faulty_agent(folder, spoil):
     """`spoil` gives the frames to send in place of each message."""
-    service, stop = Service(folder, read_config(folder), rendered), threading.Event()
-    sockets = service._peers.sockets
+    service = make_service(folder, read_config(folder))
+    stop = threading.Event()
+    sockets = service.network.sockets
 
     def send(peer, message):
         try:
@@ -51,10 +51,12 @@ def with_arrays(message, change):
 
 @pytest.mark.parametrize("coupling", ["coordinator", "tree", "admm"])
 def test_unsound_messages_are_refused_and_logged_and_the_run_goes_on(tmp_path, coupling):
-    earlier, mode = {}, ["beside"]
+    earlier = {}
+    mode = ["beside"]
 
     def spoil(message):
-        sound, before = encode(message), earlier.setdefault(message.kind, encode(message))
+        sound = encode(message)
+        before = earlier.setdefault(message.kind, sound)
         if message.kind == "beat":
             return [sound, before, encode(message._replace(body=message.body | {"setup": "another"}))]
         if not any(len(message.body.get(name, ())) for name in ("vector", "residues")):
@@ -85,15 +87,25 @@ def test_unsound_messages_are_refused_and_logged_and_the_run_goes_on(tmp_path, c
         stranger.close()
         causes = " ".join(e["cause"] for n in rig.processes for e in rig.events(n) if e["event"] == "refused")
     for cause in (
-        "key is unknown", "claims to be from area-2", "protocol version 2", "another grid", "not a whole message",
-        "larger than the limit", "not finite", "wrong shape", "replayed beat", "stale or replayed",
-    ):  # fmt: skip
+        "key is unknown",
+        "claims to be from area-2",
+        "protocol version 2",
+        "another grid",
+        "not a whole message",
+        "larger than the limit",
+        "not finite",
+        "wrong shape",
+        "replayed beat",
+        "stale or replayed",
+    ):
         assert cause in causes
 
 
 def test_a_local_cluster_admits_only_those_who_know_its_secret(caplog):
     listener = Sockets("launcher:", SharedSecret("right"))
-    endpoint, callers, heard = listener.listen("tcp://127.0.0.1:0", ["child"]), [], []
+    endpoint = listener.listen("tcp://127.0.0.1:0", ["child"])
+    callers = []
+    heard = []
     for number, (name, secret) in enumerate([("child", "wrong"), ("stranger", "right"), ("child", "right")]):
         callers.append(Sockets(name, SharedSecret(secret)))
         callers[-1].dial("launcher:", endpoint)

@@ -105,7 +105,8 @@ def test_the_others_go_on_without_a_party_and_it_rejoins(tmp_path, coupling):
 
 @each_coupling
 def test_a_bad_file_harms_no_other_scan(tmp_path, coupling):
-    scans, inbox = series()[0], tmp_path / "area-2" / "inbox"
+    scans = series()[0]
+    inbox = tmp_path / "area-2" / "inbox"
     with Rig(tmp_path, case("case39"), "grid", Options(coupling=coupling), **QUICK) as rig:
         own = [rig.files(scan)["area-2"] for scan in scans]
         rig.start()
@@ -157,7 +158,8 @@ def test_a_kill_at_each_step_of_writing_leaves_one_whole_result(tmp_path):
         "        left[0] or os.kill(os.getpid(), 9)\n"
         "sys.addaudithook(hook)\nmain()"
     )
-    rig, deaths = Rig(tmp_path, case("case39"), 1, Options(), **QUICK), 0
+    rig = Rig(tmp_path, case("case39"), 1, Options(), **QUICK)
+    deaths = 0
     for time in range(9):
         rig.feed(series()[0][time])
         words = [command()[0], "-c", dying, "agent", tmp_path / "area-1", "--once", str(time + 1)]
@@ -200,9 +202,9 @@ def test_split_gives_each_party_its_own_data_and_once_gives_the_answer(tmp_path)
         rows = [row for path in paths for row in csv.DictReader((path / "buses.csv").read_text().splitlines())]
         return np.array([[float(row[key]) for key in ("bus", "vm_pu", "va_degree", "vm_sigma_pu")] for row in rows])
 
-    shelves = [folder / "results" for folder in folders[:3]]
-    assert np.abs(numbers(*shelves) - numbers(tmp_path / "central")).max() < 1e-6
-    assert [summary_in(shelf)["status"] for shelf in shelves] == ["ok"] * 3
+    stores = [folder / "results" for folder in folders[:3]]
+    assert np.abs(numbers(*stores) - numbers(tmp_path / "central")).max() < 1e-6
+    assert [summary_in(store)["status"] for store in stores] == ["ok"] * 3
 
     again = ("split", "three118", "--areas", "grid", "--out", "d")
     assert "--update" in cli(*again, cwd=tmp_path, expect=2).stderr

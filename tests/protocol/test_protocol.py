@@ -62,12 +62,12 @@ def test_a_coordinator_gives_the_stored_replies_to_the_stored_requests():
     stored = []
     for example in STORED["scan"]:
         message = decode(bytes.fromhex(example["hex"]))
-        letter = RoundMessage(message.sender, example["to"], *message[1:])
-        if letter.recipient == party.name:
-            assert party.queue.deliver(letter)
+        addressed = RoundMessage(message.sender, example["to"], *message[1:])
+        if addressed.recipient == party.name:
+            assert party.queue.deliver(addressed)
             task.advance()
         else:
-            stored.append(letter)
+            stored.append(addressed)
     task.abandon()
 
     assert stored and party.queue.refused == []

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import re
-import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
-from tieline.deployment.compose import Site, compose_text
-from tieline_agents import health
+from tieline.deployment.compose import compose_text
+from tieline.deployment.sites import Addresses as Addresses
+from tieline.deployment.sites import Site, folder_names
 from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, read_config, read_secret_key
+from tieline_agents.folder_lock import sole_use
+from tieline_agents.inbox import INBOX
 from tieline_core.errors import FileError, InputError, listing
 from tieline_core.formats.native.grid_json import grid_to_json
 from tieline_core.formats.native.injection_file import read_injections
@@ -31,145 +32,196 @@ from tieline_core.measurements.meters import CODES, Meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.running.distribution import local_elements, meter_owners
-from tieline_core.running.wiring import party_graph, require_wiring
+from tieline_core.running.wiring import Graph, party_graph, require_wiring
 from tieline_protocol.admission import new_secret_key, public_key
 
-LOOPBACK, USUAL_PORT = "127.0.0.1", 5570
+_OWNER_ONLY = 0o600
+"""The permissions of a secret key."""
+
+_LIMIT_SUFFIXES = ("_seconds", "_bytes")
+"""The keys of a config that end so are its times and size limits. An operator tunes them, so an update keeps them."""
 
 
 @dataclass(frozen=True)
-class Addresses:
-    hosts: list[str] = field(default_factory=list)
-    """Each as PARTY=HOST or PARTY=HOST:PORT."""
-    by_name: bool = False
-    """A party's host is its folder's name, as in a Compose network."""
-    port: int | None = None
-    """The first. Parties that listen get one each, counting up."""
+class _PartyFolder:
+    """All that is to be written into one party's folder, apart from readings."""
 
-    def sites(self, folders: dict[str, str], listeners: list[str]) -> dict[str, Site]:
-        given = {name: (folder, "") for name, folder in folders.items() if self.by_name}
-        for text in self.hosts:
-            found = re.fullmatch(r"(.+)=([A-Za-z0-9_.-]+)(?::([0-9]{1,5}))?", text)
-            party = found and next((name for name, folder in folders.items() if found[1] in (name, folder)), None)
-            if not found or not party:
-                raise InputError(f"a host is given as PARTY=HOST[:PORT], for one of {listing(folders)}; not '{text}'")
-            given[party] = (found[2], found[3] or "")
-        remote = any(not Site("", host).is_loopback for host, _ in given.values())
-        if remote and (lacking := [name for name in listeners if name not in given]):
-            raise InputError(f"others must call {listing(lacking)}, so give the host of each with --host")
-        # On one host, a port of its own keeps this deployment apart from any other.
-        first = self.port or (USUAL_PORT if remote else 10_000 + secrets.randbelow(20_000))
-        sites = {
-            name: Site(folder, given.get(name, (folder if remote else LOOPBACK,))[0])
-            for name, folder in folders.items()
-        }
-        for at, name in enumerate(listeners):
-            sites[name] = replace(sites[name], port=int(given.get(name, ("", ""))[1] or first + at))
-        taken = [(sites[name].host, sites[name].port) for name in listeners]
-        if len(set(taken)) < len(taken) or not all(0 < port < 2**16 for _, port in taken):
-            raise InputError("each party that listens needs a port of its own, from 1 to 65535")
-        return sites
+    path: Path
+    config: Config
+    secret_key: str
+    part: Part | None
+    models: dict[str, Path]
+    """The files of learned injections to copy in, by their names in the folder."""
+
+    def write(self) -> None:
+        write_atomically(self.path / SECRET_KEY, self.secret_key + "\n", mode=_OWNER_ONLY)
+        write_atomically(self.path / CONFIG, self.config.as_toml())
+        for name, original in self.models.items():
+            write_atomically(self.path / name, read_bytes(original))
+        if self.part is not None:
+            write_part(self.path, self.part)
+            (self.path / INBOX).mkdir(exist_ok=True)
 
 
 def deploy(
-    out: Path, grid: Grid, scans: Measurements | None, division: Division, options: Options, addresses: Addresses,
-    settings: dict[str, Any], update: bool = False, injections: Sequence[Path] = (),
-) -> dict[str, Site]:  # fmt: skip
-    """`settings` go into every config. With `update`, folders that exist keep their keys, limits and results."""
+    out: Path,
+    grid: Grid,
+    scans: Measurements | None,
+    division: Division,
+    options: Options,
+    addresses: Addresses,
+    settings: dict[str, Any],
+    update: bool = False,
+    injections: Sequence[Path] = (),
+) -> dict[str, Site]:
+    """Write a folder for each party and a Compose file into `out`, and return each party's site.
+
+    Each party's share of `scans` goes into its inbox, and each file of `injections` to the area that it is about.
+    `settings` are keys of `Config`, and go into every config. With `update`, folders that exist keep their keys, ports,
+    limits and results. Every config is checked before anything is written.
+    """
     grid, warnings = options.model_of(grid)
-    parts = {part.name: part for part in cut(grid, division)[1]}
-    require_wiring(list(parts.values()), options)
-    graph = party_graph(list(parts.values()), options.coupling)
-    parties = list(graph)
-    calls = {name: [peer for peer in graph[name] if parties.index(peer) < parties.index(name)] for name in parties}
-    names = _folder_names(parties)
-    old = {name: read_config(out / names[name]) for name in parties if update and (out / names[name] / CONFIG).exists()}
-    ports = [int(config.listen.rpartition(":")[2]) for config in old.values() if config.listen]
-    addresses = replace(addresses, port=addresses.port or min(ports, default=None))
-    sites = addresses.sites(names, [n for n in parties if len(calls[n]) < len(graph[n])])
-    folders = {name: out / site.folder for name, site in sites.items()}
-    used = [folder for folder in folders.values() if folder.exists() and any(folder.iterdir())]
-    if used and not update:
-        raise InputError(f"{listing(used)} already hold files; choose another folder, or add --update")
-    keys = {n: read_secret_key(f) if (f / SECRET_KEY).exists() else new_secret_key() for n, f in folders.items()}
-    common: dict[str, Any] = settings | {
+    _, parts = cut(grid, division)
+    require_wiring(parts, options)
+    part_of = {part.name: part for part in parts}
+    graph = party_graph(parts, options.coupling)
+
+    names = folder_names(list(graph))
+    paths = {party: out / name for party, name in names.items()}
+    earlier = {party: read_config(path) for party, path in paths.items() if update and (path / CONFIG).exists()}
+    sites = _sites(graph, names, addresses, earlier)
+    in_use = [path for path in paths.values() if path.exists() and any(path.iterdir())]
+    if in_use and not update:
+        raise InputError(f"{listing(in_use)} already hold files; choose another folder, or add --update")
+
+    keys = {party: _secret_key_for(path) for party, path in paths.items()}
+    models = _models_by_area(injections, grid, division)
+    shared = settings | {
         "grid_digest": digest([grid_to_json(replace(grid, readings=None)), division.of_bus.tolist()]),
-        "parties": parties, "with_readings": list(parts), "options": options.as_dict(), "warnings": warnings,
-    }  # fmt: skip
-    configs, models = {}, _models_by_area(injections, grid, division)
-    for name in parties:
-        endpoints = {peer: sites[peer].endpoint for peer in calls[name]}
-        peers = [Peer(name=n, public_key=public_key(keys[n]), endpoint=endpoints.get(n)) for n in graph[name]]
-        kept = {key: value for key, value in old.get(name, ()) if key.endswith(("_seconds", "_bytes"))}
-        try:
-            configs[name] = Config(
-                name=name, listen=sites[name].listen, peers=peers, injections=[*models.get(name, ())], **kept | common
-            )
-        except ValidationError as error:
-            raise InputError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from None
+        "parties": list(graph),
+        "with_readings": list(part_of),
+        "options": options.as_dict(),
+        "warnings": warnings,
+    }
+    folders = []
+    for party, path in paths.items():
+        own_models = models.get(party, {})
+        peers = _peers_of(party, graph, sites, keys)
+        own = {"name": party, "listen": sites[party].listen, "peers": peers, "injections": list(own_models)}
+        config = _checked_config(_limits_in(earlier.get(party)) | shared | own)
+        folders.append(_PartyFolder(path, config, keys[party], part_of.get(party), own_models))
+
     with contextlib.ExitStack() as locks:
-        for folder in used:
-            locks.enter_context(health.sole_use(folder))
-        for name, folder in folders.items():
-            write_atomically(folder / SECRET_KEY, keys[name] + "\n", mode=0o600)
-            write_atomically(folder / CONFIG, configs[name].as_toml())
-            for file, path in models.get(name, {}).items():
-                write_atomically(folder / file, read_bytes(path))
-            if name in parts:
-                write_part(folder, parts[name])
-                (folder / "inbox").mkdir(exist_ok=True)
+        for path in in_use:
+            locks.enter_context(sole_use(path))
+        for folder in folders:
+            folder.write()
     if scans is not None:
-        for name, own in shares_of(scans, division, list(parts.values())).items():
-            write_measurement_file(folders[name] / "inbox" / f"scans-{digest(own.values.tolist())[:8]}.csv", own)
+        for party, share in shares_of(scans, division, parts).items():
+            _write_to_inbox(paths[party], share)
     write_atomically(out / "docker-compose.yml", compose_text(sites))
     return sites
 
 
+def _calls(party: str, peer: str, graph: Graph) -> bool:
+    """Say whether a party calls its peer, and not the reverse: the later in the list of parties calls the earlier."""
+    parties = list(graph)
+    return parties.index(peer) < parties.index(party)
+
+
+def _sites(graph: Graph, names: dict[str, str], addresses: Addresses, earlier: Mapping[str, Config]) -> dict[str, Site]:
+    """Return each party's site. Unless a first port is given, it stays that of the earlier configs."""
+    earlier_ports = [int(config.listen.split(":")[-1]) for config in earlier.values() if config.listen]
+    first_port = addresses.port or min(earlier_ports, default=None)
+    listeners = []
+    for party, peers in graph.items():
+        if any(_calls(peer, party, graph) for peer in peers):
+            listeners.append(party)
+    return replace(addresses, port=first_port).sites(names, listeners)
+
+
+def _secret_key_for(folder: Path) -> str:
+    return read_secret_key(folder) if (folder / SECRET_KEY).exists() else new_secret_key()
+
+
+def _peers_of(party: str, graph: Graph, sites: Mapping[str, Site], secret_keys: Mapping[str, str]) -> list[Peer]:
+    peers = []
+    for peer in graph[party]:
+        endpoint = sites[peer].endpoint if _calls(party, peer, graph) else None
+        peers.append(Peer(name=peer, public_key=public_key(secret_keys[peer]), endpoint=endpoint))
+    return peers
+
+
+def _limits_in(config: Config | None) -> dict[str, Any]:
+    if config is None:
+        return {}
+    return {key: value for key, value in config if key.endswith(_LIMIT_SUFFIXES)}
+
+
+def _checked_config(settings: dict[str, Any]) -> Config:
+    try:
+        return Config(**settings)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"{fault['loc'][0]}: {fault['msg']}") from None
+
+
 def _models_by_area(paths: Sequence[Path], grid: Grid, division: Division) -> dict[str, dict[str, Path]]:
+    """Sort files of learned injections by the area that they are about, each under its name in that area's folder."""
     models: dict[str, dict[str, Path]] = {}
     for path, learned in zip(paths, read_injections(paths, grid), strict=True):
         owners = np.unique(meter_owners(grid, division, learned.inputs.followed_by(learned.outputs)))
         if len(owners) > 1:
-            raise FileError(
-                path, [("", "it spans several areas, and each must hold its own; use tieline learn --area")]
-            )
+            cause = "it spans several areas, and each must hold its own; use tieline learn --area"
+            raise FileError(path, [("", cause)])
         own = models.setdefault(division.parties[owners[0]], {})
         own[f"injections-{len(own) + 1}.npz"] = path
     return models
 
 
+def _write_to_inbox(folder: Path, share: Measurements) -> None:
+    """The file is named after its values, so that an update with other readings does not overwrite one that waits."""
+    mark = digest(share.values.tolist())[:8]
+    write_measurement_file(folder / INBOX / f"scans-{mark}.csv", share)
+
+
 def shares_of(scans: Measurements, division: Division, parts: list[Part]) -> dict[str, Measurements]:
-    """Each party's own readings. One that has none in a scan gets an empty one, which tells it the time."""
+    """Return each party's own readings, by its name.
+
+    A party that has none in a scan gets an empty reading, which tells it the time. Without one it would be absent.
+    """
     times = estimation_times(scans).tolist()
-    owners, shares = meter_owners(scans.grid, division, scans.readings), {}
+    owners = meter_owners(scans.grid, division, scans.readings)
+    sets_time = sets_the_time(scans)
+    shares = {}
     for number, part in enumerate(parts):
-        own = own_readings(scans.take(owners == number), part)
-        unmet = np.setdiff1d(times, own.readings.time[sets_the_time(scans)[owners == number]]).tolist()
-        for time in unmet if times else [np.nan] * (not len(own)):
-            own = own.followed_by(_empty_reading(part, time))
+        is_own = owners == number
+        own = own_readings(scans.take(is_own), part)
+        if times:
+            own_times = own.readings.time[sets_time[is_own]]
+            for time in np.setdiff1d(times, own_times).tolist():
+                own = own.followed_by(_empty_reading(part, time))
+        elif len(own) == 0:
+            own = own.followed_by(_empty_reading(part, np.nan))
         shares[part.name] = replace(own, time_labels=scans.time_labels)
     return shares
 
 
 def own_readings(own: Measurements, part: Part) -> Measurements:
-    """Readings of the whole grid that are all a part's own, as readings of that part."""
-    return replace(own, grid=part.grid, readings=replace(own.readings, element=local_elements(part, own.readings)))
+    """Turn readings of the whole grid that are all a part's own into readings of that part."""
+    readings = replace(own.readings, element=local_elements(part, own.readings))
+    return replace(own, grid=part.grid, readings=readings)
 
 
 def _empty_reading(part: Part, time: float) -> Measurements:
-    bus = int(part.own.argmax())
-    kind = "lcc_idc" if part.name == COORDINATOR else "dc_vm" if part.grid.buses.phase[bus] == DC else "vm"
-    meters = Meters.of(type=[CODES[kind]], element=[bus])
+    """Make a reading with no value at this time, of a meter that the part could have."""
+    element = int(part.own.argmax())  # its first bus or, for a coordinator, which owns no bus, its first link
+    if part.name == COORDINATOR:
+        kind = "lcc_idc"
+    elif part.grid.buses.phase[element] == DC:
+        kind = "dc_vm"
+    else:
+        kind = "vm"
+    meters = Meters.of(type=[CODES[kind]], element=[element])
     blank = Measurements.in_per_unit(part.grid, meters, np.full(1, np.nan), np.full(1, np.inf), ["no-reading"])
     return replace(blank, readings=replace(blank.readings, time=np.full(1, time)))
-
-
-def _folder_names(parties: list[str]) -> dict[str, str]:
-    """Names that also serve for a host and a Compose service."""
-    folders: dict[str, str] = {}
-    for number, name in enumerate(parties, 1):
-        plain = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:50] or "area"
-        while plain.lower() in [folder.lower() for folder in folders.values()]:
-            plain += f"-{number}"
-        folders[name] = plain
-    return folders

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -26,52 +26,65 @@ from tieline_core.running.distribution import ScanDistributor
 from tieline_core.running.team import InProcessTeam, Team
 from tieline_core.running.wiring import require_wiring
 
+if TYPE_CHECKING:
+    from tieline.launcher.cluster import Reroute
+
 Areas = int | str | os.PathLike[str] | Division
+"""A count of areas, `grid` for the grid's own, the path of a table of bus and area, or a division that is made."""
+
 TeamMaker = Callable[[list[Part], Options], Team]
+"""Starts the parties for these parts."""
 
 
 def divide(grid: Grid, areas: Areas, coupling: str, encoding: str | None = None) -> Division:
-    """`areas` is a count, `grid` for the grid's own, or a file."""
-    if isinstance(areas, Division):
-        division = areas
-    elif isinstance(areas, int | np.integer) or (isinstance(areas, str) and areas.removeprefix("-").isdecimal()):
-        division = automatic_areas(grid, int(areas))
-    elif areas == "grid":
-        division = named_areas(grid, grid.buses.area)
-    elif isinstance(areas, str | os.PathLike):
-        division = read_area_file(Path(areas), grid, encoding)
-    else:
-        raise InputError(f"areas are a count, 'grid' or the path of a table of bus and area, not {areas!r}")
+    """Return the division of the grid that `areas` asks for. `encoding` is that of a table of areas.
+
+    Under the coordinator coupling, the LCC links of a grid with several areas go to the coordinator.
+    """
+    division = _division_of(grid, areas, encoding)
     has_links = coupling == COORDINATOR and len(division.names) > 1 and len(grid.links) > 0
     return replace(division, coordinator_has_links=has_links)
 
 
-def real_team(parts: list[Part], options: Options, **cluster_options: Any) -> Team:
-    """Two or more areas get a process each."""
+def _division_of(grid: Grid, areas: Areas, encoding: str | None) -> Division:
+    if isinstance(areas, Division):
+        return areas
+    if isinstance(areas, int | np.integer):
+        return automatic_areas(grid, int(areas))
+    if isinstance(areas, str) and areas.removeprefix("-").isdecimal():
+        return automatic_areas(grid, int(areas))
+    if areas == "grid":
+        return named_areas(grid, grid.buses.area)
+    if isinstance(areas, str | os.PathLike):
+        return read_area_file(Path(areas), grid, encoding)
+    raise InputError(f"areas are a count, 'grid' or the path of a table of bus and area, not {areas!r}")
+
+
+def real_team(parts: list[Part], options: Options, long_lived: bool = True, reroute: Reroute | None = None) -> Team:
+    """Run a single area in this process, and two or more in a process each. The last arguments are `Cluster`'s."""
     if len(parts) == 1:
         return InProcessTeam(parts, options)
-    from tieline.launcher.cluster import Cluster
+    from tieline.launcher.cluster import Cluster  # only now, so that a single area does not load the sockets
 
-    return Cluster(parts, options, **cluster_options)
+    return Cluster(parts, options, long_lived, reroute)
 
 
 class Session:
+    """Cuts a grid into areas, starts their parties, and estimates one scan after another until it is closed."""
+
     def __init__(self, grid: Grid, areas: Areas, options: Options, make_team: TeamMaker = real_team) -> None:
-        self.grid, self.options = grid, options
-        grid, warnings = options.model_of(grid)
-        division = self.division = divide(grid, areas, options.coupling)
-        entire, parts = cut(grid, division)
+        self.grid = grid
+        self.options = options
+        modelled, warnings = options.model_of(grid)
+        self.division = divide(modelled, areas, options.coupling)
+        entire, parts = cut(modelled, self.division)
         require_wiring(parts, options)
+        self._assembly = Assembly(entire, parts)
+        self._distributor = ScanDistributor(modelled, self.division, parts)
         self._last_time = -np.inf
-        self._assembly, self._distributor = Assembly(entire, parts), ScanDistributor(grid, division, parts)
         self.team = make_team(parts, options)
-        self._open = True
-        first_phase = np.unique(stations(grid), return_index=True)[1] if grid.has_phases else slice(None)
-        sizes = np.bincount(division.of_bus[first_phase]).tolist()
-        pids = self.team.pids
-        listed = [{"name": n, "pid": pids[n], "buses": size} for n, size in zip(division.names, sizes, strict=True)]
-        extras = {COORDINATOR: {"pid": pids[COORDINATOR]}} if COORDINATOR in pids else {}
-        self._run = Run(options.method, options.coupling, listed, extras, warnings)
+        self._is_open = True
+        self._run = self._describe_run(modelled, warnings)
 
     def __enter__(self) -> Self:
         return self
@@ -80,17 +93,22 @@ class Session:
         self.close()
 
     def close(self) -> None:
-        self._open = False
+        """End the parties. No scan can be estimated after this."""
+        self._is_open = False
         self.team.close()
 
     def expect(self, scans: list[Measurements]) -> None:
-        """Lay out the meters of all these scans at once."""
-        if any([self._distributor.admit(scan.readings) for scan in scans]):  # noqa: C419
+        """Lay out the meters of all these scans at once, so that the parties need not start anew between them."""
+        has_new_meters = False
+        for scan in scans:
+            if self._distributor.admit(scan.readings):
+                has_new_meters = True
+        if has_new_meters:
             self.team.assign(self._distributor.meters)
 
     def estimate(self, scan: Measurements) -> Result:
-        """A scan that has no estimate gives a result whose `error` says why."""
-        if not self._open:
+        """Estimate one scan. A scan that has no estimate gives a result whose `error` says why."""
+        if not self._is_open:
             raise InputError("this estimator is closed")
         if self.options.entry.needs_times:
             self._require_next_time(scan)
@@ -98,19 +116,34 @@ class Session:
         if self._distributor.admit(scan.readings):
             self.team.assign(self._distributor.meters)
         reports = self.team.estimate(self._distributor.scans(scan, scan.time))
-        return Result(
-            self._assembly, scan, self._distributor.placement, reports, self._run, time.perf_counter() - began
-        )
+        seconds = time.perf_counter() - began
+        return Result(self._assembly, scan, self._distributor.placement, reports, self._run, seconds)
+
+    def _describe_run(self, grid: Grid, warnings: list[str]) -> Run:
+        """Gather what every summary says of the method, the areas and their processes."""
+        area_of_bus = self.division.of_bus
+        if grid.has_phases:  # the phases of one bus count as one
+            _, first_phases = np.unique(stations(grid), return_index=True)
+            area_of_bus = area_of_bus[first_phases]
+        sizes = np.bincount(area_of_bus).tolist()
+        pids = self.team.pids
+        areas = [
+            {"name": name, "pid": pids[name], "buses": size}
+            for name, size in zip(self.division.names, sizes, strict=True)
+        ]
+        extras = {COORDINATOR: {"pid": pids[COORDINATOR]}} if COORDINATOR in pids else {}
+        return Run(self.options.method, self.options.coupling, areas, extras, warnings)
 
     def _require_next_time(self, scan: Measurements) -> None:
+        method = self.options.method
         if scan.time is None:
             raise InputError(
-                f"{self.options.method} needs each scan's time, and {scan.path or 'this scan'} has none: add a `time` column, "
+                f"{method} needs each scan's time, and {scan.path or 'this scan'} has none: add a `time` column, "
                 "or in Python pass scan.at(seconds)"
             )
         if scan.time <= self._last_time:
             raise InputError(
-                f"{self.options.method} needs the scans in order of time, and the one at {scan.time_labels[scan.time]} is "
+                f"{method} needs the scans in order of time, and the one at {scan.time_labels[scan.time]} is "
                 "not later than the last; in Python, scan.at(seconds) sets a new time"
             )
         self._last_time = scan.time

@@ -36,7 +36,9 @@ class Hosts(Rig):
     """The services of one profile, joined by a bridge that has no way out."""
 
     def __init__(self, folder, profile, grid, coupling):
-        self.folder, self.processes, self.spaces = folder, {}, {}
+        self.folder = folder
+        self.processes = {}
+        self.spaces = {}
         self.prepare, *self.parties = [n for n, s in SERVICES.items() if s.get("profiles", [""]) == [profile]]
         self.division = divide(grid, "grid", coupling)
         self.parts = cut(grid, self.division)[1]

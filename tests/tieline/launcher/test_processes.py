@@ -13,7 +13,7 @@ import pytest
 
 import tieline
 from helpers import cli, command, distance, run, simulated, summary_in
-from tieline.launcher.session import Session, real_team
+from tieline.launcher.session import Session, divide, real_team
 from tieline_core.grid.division import split
 from tieline_core.grid.part import whole
 from tieline_core.methods.options import Options
@@ -26,7 +26,8 @@ def test_no_interior_reading_or_line_parameter_crosses_the_wire():
     grid, scan, _ = simulated("case118", bad_share=0.01)
     relay = Relay(record=True)
     with Session(grid, 3, Options(), partial(real_team, reroute=relay.reroute)) as session:
-        result, area = session.estimate(scan), session.division.of_bus
+        result = session.estimate(scan)
+        area = session.division.of_bus
     relay.close()
     messages = [message for data in relay.recorded.values() for message, _ in messages_in(data)]
     arrays = [value for message in messages for value in message.body.values() if isinstance(value, np.ndarray)]
@@ -51,10 +52,10 @@ def test_a_part_holds_only_its_own_grid_and_no_stored_voltage():
     grid = simulated("case118")[0]
     with Session(grid, 1, Options()) as session:
         assert session.team.parties["area-1"].part.grid.buses.vm_pu.tolist() == [1.0] * 118
-    from tieline.launcher.session import divide
 
     for part in split(whole(grid), divide(grid, 4, "coordinator")):
-        own, held = part.own, part.grid
+        own = part.own
+        held = part.grid
         assert (own[held.branches.from_bus] | own[held.branches.to_bus]).all()
         assert own[held.loads.bus].all()
         assert not held.buses.shunt[~own].any()

@@ -1,0 +1,72 @@
+"""The role of a party with readings: it takes scans from its inbox, estimates them, and stores the results."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from tieline_agents.area_estimator import AreaEstimator
+from tieline_agents.config import Config
+from tieline_agents.inbox import INBOX, Inbox
+from tieline_agents.result_store import ResultStore
+from tieline_agents.role import StoredResult, Work
+from tieline_core.formats.native.part_file import read_part
+from tieline_core.formats.native.result_folder import rendered
+from tieline_core.results.result import Result
+from tieline_core.running.party import Failure, Report
+from tieline_protocol.heartbeat import PartyStatus, Plan
+
+Render = Callable[[Result], dict[str, str]]
+"""Gives the text of each of a result's files, by file name."""
+
+
+class AreaRole:
+    """An area, or a coordinator that holds LCC links, working in its own folder."""
+
+    has_readings = True
+
+    def __init__(self, folder: Path, config: Config, render: Render) -> None:
+        part = read_part(folder)
+        self._name = config.name
+        self._render = render
+        self._store = ResultStore(folder, config.setup)
+        self._estimator = AreaEstimator(config, part, self._store.recall(), folder)
+        self.source = Inbox(folder / INBOX, config, self._store, self._estimator.read)
+        self.ties = self._estimator.ties
+        self.owns_buses = bool(part.own.any())
+
+    def begin(self, plan: Plan) -> Work | None:
+        """Start to estimate the plan's scan. Returns None if we no longer hold it, or must start anew for it."""
+        if self._name in plan.absent:
+            return self._estimator.begin(plan, None)
+        if plan.time not in self.source.pending:
+            return None
+        scan = self.source.scan(plan.time)
+        if scan is None:
+            return None
+        return self._estimator.begin(plan, scan)
+
+    def is_through(self, plan: Plan, awaited: PartyStatus) -> bool:
+        """Return False: a party that runs the method reaches the end of a scan by itself."""
+        return False
+
+    def conclude(self, plan: Plan, report: Report) -> StoredResult | None:
+        """Write the scan's result, then the method's memory, and only then let go of the scan's file.
+
+        In that order, a crash at any point loses no scan. Returns None if our readings were not in the plan.
+        """
+        if self._name in plan.absent:
+            return None
+        pending = self.source.pending[plan.time]
+        origin = {"file": pending.path.name, "digest": pending.digest}
+        try:
+            result = self._estimator.result(report, origin)
+            files = self._render(result)
+        except Exception as error:  # or the same scan would end the service at each restart
+            result = self._estimator.result(Report(failure=Failure.unforeseen(error)), origin)
+            files = rendered(result)
+        self._store.put(result.scan, files)
+        self._store.remember(self._estimator.memory)
+        self.source.finish(plan.time)
+        return StoredResult(result.status, result.seconds, latency_seconds=time.monotonic() - pending.arrived_at)
