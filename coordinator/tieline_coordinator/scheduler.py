@@ -42,6 +42,8 @@ class Scheduler:
 
     def __init__(self, config: Config) -> None:
         self._config = config
+        self._needs_every_link = Options.of(**config.options).uses_every_tie
+        """Whether two members with a tie between them must also have a live link of their own."""
 
     def next_plan(self, statuses: Statuses, last: Plan | None) -> Plan | None:
         """Return the plan to issue now, or None if no scan is ready or another party is to issue it.
@@ -103,7 +105,6 @@ class Scheduler:
 
     def _own_team(self, able: list[str], links: Graph, statuses: Statuses) -> list[str]:
         """Divide the able parties into teams that can talk, in the same way at every party, and return ours."""
-        needs_every_link = Options.of(**self._config.options).uses_every_tie
         unplaced = list(able)
         while True:
             team = [unplaced.pop(0)]
@@ -111,7 +112,7 @@ class Scheduler:
                 for other in links[member]:
                     if other not in unplaced:
                         continue
-                    if needs_every_link and _has_tie_without_link(other, team, links, statuses):
+                    if self._needs_every_link and _has_tie_without_link(other, team, links, statuses):
                         continue
                     team.append(other)
                     unplaced.remove(other)

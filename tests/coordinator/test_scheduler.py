@@ -41,3 +41,10 @@ def test_a_plan_goes_on_from_the_last_only_if_every_member_can():
     assert last.fresh
     assert not scheduler.next_plan(statuses(warm, warm), last).fresh
     assert scheduler.next_plan(statuses(warm, holds), last).fresh
+
+
+def test_the_options_are_not_read_again_on_each_turn(monkeypatch):
+    scheduler = scheduler_of("a")
+    monkeypatch.delattr("tieline_coordinator.scheduler.Options")
+    holds = {"pending": [5.0]}
+    assert scheduler.next_plan(statuses(holds, holds), None).time == 5.0
