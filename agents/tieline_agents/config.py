@@ -81,8 +81,8 @@ class Config(_Table):
     @model_validator(mode="after")
     def _holds_together(self) -> Self:
         self._check_parties()
+        self._check_encoding()
         try:
-            decode(b"text", CONFIG, self.encoding)
             Options.of(**self.options)
         except InputError as error:
             raise ValueError(str(error)) from None
@@ -99,6 +99,12 @@ class Config(_Table):
             raise ValueError("two peers have the same public key")
         if self.listen is None and any(peer.endpoint is None for peer in self.peers):
             raise ValueError("a peer without an endpoint calls us, so `listen` is needed")
+
+    def _check_encoding(self) -> None:
+        try:
+            "text".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(f"there is no encoding '{self.encoding}'") from None
 
     @property
     def setup(self) -> str:
