@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from tieline.deployment.compose import compose_text
 from tieline.deployment.sites import Addresses as Addresses
 from tieline.deployment.sites import Site, folder_names
-from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, read_config, read_secret_key
+from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, config_faults, read_config, read_secret_key
 from tieline_agents.folder_lock import sole_use
 from tieline_agents.inbox import INBOX
 from tieline_core.errors import FileError, InputError, listing
@@ -162,8 +162,8 @@ def _checked_config(settings: dict[str, Any]) -> Config:
     try:
         return Config(**settings)
     except ValidationError as error:
-        fault = error.errors()[0]
-        raise InputError(f"{fault['loc'][0]}: {fault['msg']}") from None
+        key, cause = config_faults(error)[0]
+        raise InputError(f"{key}: {cause}" if key else cause) from None
 
 
 def _models_by_area(paths: Sequence[Path], grid: Grid, division: Division) -> dict[str, dict[str, Path]]:
