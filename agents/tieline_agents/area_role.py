@@ -9,13 +9,15 @@ from pathlib import Path
 from tieline_agents.area_estimator import AreaEstimator
 from tieline_agents.config import Config
 from tieline_agents.inbox import INBOX, Inbox
-from tieline_agents.result_store import ResultStore
+from tieline_agents.result_store import UNTIMED, ResultStore
 from tieline_agents.role import StoredResult, Work
 from tieline_core.formats.native.part_file import read_part
 from tieline_core.formats.native.result_folder import rendered
+from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
 from tieline_core.running.party import Failure, Report
 from tieline_protocol.heartbeat import PartyStatus, Plan
+from tieline_protocol.logs import log
 
 Render = Callable[[Result], dict[str, str]]
 """Gives the text of each of a result's files, by file name."""
@@ -29,6 +31,7 @@ class AreaRole:
     def __init__(self, folder: Path, config: Config, render: Render) -> None:
         part = read_part(folder)
         self._name = config.name
+        self._options = Options.of(**config.options)
         self._render = render
         self._store = ResultStore(folder, config.setup)
         self._estimator = AreaEstimator(config, part, self._store.recall(), folder)
@@ -59,6 +62,11 @@ class AreaRole:
         if self._name in plan.absent:
             return None
         pending = self.source.pending[plan.time]
+        if plan.time == UNTIMED and self._options.entry.needs_times:
+            cause = (
+                f"{self._options.method} needs each scan's time, so this one is estimated alone; add a `time` column"
+            )
+            log.warning("scan has no time", extra={"file": pending.path.name, "cause": cause})
         origin = {"file": pending.path.name, "digest": pending.digest}
         try:
             result = self._estimator.result(report, origin)
