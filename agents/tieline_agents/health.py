@@ -85,6 +85,8 @@ class RunSummary:
     scans: Mapping[str, int]
     """How many scans ended with each status."""
     refused_files: int
+    left_scans: bool
+    """Whether it was told to stop while scans still waited."""
 
 
 @dataclass(frozen=True)

@@ -102,6 +102,10 @@ class Inbox:
         """Whether all that was there at the last look has been dealt with."""
         return not (self.pending or self.has_unread_files or self.has_unsettled_files)
 
+    def holds_scans(self) -> bool:
+        """Say whether any scan waits, be it in a file that has come since the last look."""
+        return bool(self.pending or self._unread or self._watcher.file_names())
+
     def look(self) -> None:
         """Take the files that are ready, and read as many as a short while allows."""
         now = time.monotonic()

@@ -69,6 +69,9 @@ class ScanSource(Protocol):
     def is_empty(self) -> bool:
         """Whether all that was there at the last look has been dealt with."""
 
+    def holds_scans(self) -> bool:
+        """Say whether any scan waits, be it one that has come since the last look."""
+
     def look(self) -> None:
         """Take in what has come, without spending long on it."""
 

@@ -42,16 +42,17 @@ class Service:
     def run(self, once: bool, stopping: Callable[[], bool]) -> health.RunSummary:
         """Serve until `stopping` returns True or, with `once`, until nothing is left to do. Returns what was done."""
         log.info("started", extra={"listen": self._config.listen})
+        is_finished = False
         try:
-            while not stopping():
+            while not is_finished and not stopping():
                 self._turn()
-                if once and self._lifecycle.is_finished():
-                    break
+                is_finished = once and self._lifecycle.is_finished()
         finally:
             self.network.close()
             self._write_status(running=False)
         log.info("stopped")
-        return health.RunSummary(self._lifecycle.history.scans, self._source.refusals)
+        left_scans = not is_finished and self._source.holds_scans()
+        return health.RunSummary(self._lifecycle.history.scans, self._source.refusals, left_scans)
 
     def _turn(self) -> None:
         self._receive()

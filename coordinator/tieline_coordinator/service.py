@@ -47,6 +47,10 @@ class NoScans:
     has_unread_files: bool = False
     has_unsettled_files: bool = False
 
+    def holds_scans(self) -> bool:
+        """Return False, since no scan ever comes."""
+        return False
+
     def look(self) -> None:
         """Do nothing, since no scan ever comes."""
 

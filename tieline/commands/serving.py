@@ -139,9 +139,9 @@ def _exit_status(summary: RunSummary) -> ExitStatus:
     statuses = set(summary.scans)
     if summary.refused_files:
         return ExitStatus.BAD_INPUT
-    if statuses <= {"ok"}:
+    if statuses <= {"ok"} and not summary.left_scans:
         return ExitStatus.OK
-    if statuses <= {"failed"}:
+    if statuses <= {"failed"}:  # which also holds if it was stopped before any scan was done
         return ExitStatus.FAILED
     return ExitStatus.PARTIAL
 
