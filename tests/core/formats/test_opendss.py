@@ -84,7 +84,8 @@ def solved_by_opendss(path, grid):
     injected = {}
     for name in engine.Circuit.AllElementNames():
         engine.Circuit.SetActiveElement(name)
-        element, name = engine.CktElement, name.lower()
+        element = engine.CktElement
+        name = name.lower()
         injects = name.split(".")[0] in ("load", "vsource", "generator", "pvsystem", "storage")
         if not element.Enabled() or not (injects or name in grid.branches.id):
             continue
@@ -162,7 +163,8 @@ def test_ieee123_with_noise_and_a_gross_error(areas):
     scan, truth = next(Simulation(pmu_share=0.1).run(grid))
     columns = scan.columns()
     wrong = columns["id"][(columns["element"] == "line.l13") & (columns["type"] == "p_flow")][0]
-    clean, spoilt = run(grid, scan, areas), run(grid, shifted(scan, **{wrong: 0.5}), areas)
+    clean = run(grid, scan, areas)
+    spoilt = run(grid, shifted(scan, **{wrong: 0.5}), areas)
     assert (clean.summary["rejected"], spoilt.summary["rejected"]) == ([], [wrong])
     for result in (clean, spoilt):
         assert result.summary["chi_square"]["passed"]
@@ -212,14 +214,20 @@ def test_base_voltages_come_from_ratings_where_the_file_sets_none(tmp_path):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("New Line.four phases=4 bus1=n.1.2.3.4 bus2=x.1.2.3.4\nNew Load.x bus1=x.1.4 phases=1",
-         "line.four: it uses the neutral"),
+        (
+            "New Line.four phases=4 bus1=n.1.2.3.4 bus2=x.1.2.3.4\nNew Load.x bus1=x.1.4 phases=1",
+            "line.four: it uses the neutral",
+        ),
         ("New Line.swap phases=1 bus1=n.1 bus2=x.2", "line.swap: it joins n.1 to x.2"),
         ("New Line.roll bus1=n.1.2.3 bus2=x.2.3.1", "line.roll: it crosses phases"),
-        ("New Transformer.ct phases=1 windings=3 buses=[n.1 x.1.0 x.0.2] kvs=[7.2 .12 .12]",
-         "transformer.ct: it has two windings at one bus"),
-        (ADDITIONS["idle tertiary"] + "\nNew Load.z bus1=z conn=delta kv=0.48",
-         "transformer.t: it has windings in use at 3"),
+        (
+            "New Transformer.ct phases=1 windings=3 buses=[n.1 x.1.0 x.0.2] kvs=[7.2 .12 .12]",
+            "transformer.ct: it has two windings at one bus",
+        ),
+        (
+            ADDITIONS["idle tertiary"] + "\nNew Load.z bus1=z conn=delta kv=0.48",
+            "transformer.t: it has windings in use at 3",
+        ),
         ("New Vsource.v bus1=n bus2=x basekv=0.1\nNew Load.x bus1=x", "vsource.v: it is a source in series"),
         ("New GICTransformer.g busH=n type=GSU R1=1000", "gictransformer.g: Tieline has no model"),
         ("Open Line.l1 2 2", "line.l2: its phase b is cut off"),
@@ -235,7 +243,7 @@ def test_base_voltages_come_from_ratings_where_the_file_sets_none(tmp_path):
         ("Clear", "defines no circuit"),
         ("New Load.huge bus1=n kw=9e5 vminpu=0 vlowpu=0", "no power flow"),
     ],
-)  # fmt: skip
+)
 def test_refusals_name_the_element_or_the_line(text, words, tmp_path):
     assert words in refusal(tieline.read_grid, written(tmp_path, FEEDER + text))
 

@@ -40,7 +40,8 @@ def odds_and_ends():
     for index in (2, 0, 5):
         pp.create_transformer3w(net, 3, 5, 9, "63/25/38 MVA 110/20/10 kV", tap_pos=index - 1, index=index)
     net.trafo3w[["shift_mv_degree", "shift_lv_degree"]] = 150.0, 330.0
-    net.trafo3w.loc[0, "tap_at_star_point"], net.trafo3w.loc[5, "in_service"] = True, False
+    net.trafo3w.loc[0, "tap_at_star_point"] = True
+    net.trafo3w.loc[5, "in_service"] = False
     pp.create_switch(net, 9, 0, "t3", closed=False)
     pp.create_line(net, 12, 40, 2, CABLE, in_service=False)
     for start, end in ((12, 40), (40, 51), (60, 61)):
@@ -169,7 +170,8 @@ def test_the_written_tables_match_the_power_flow(name):
         at = net.dcline[f"{side}_bus"]
         net.res_bus.loc[at, ["p_mw", "q_mvar"]] += net.res_dcline[[f"p_{side}_mw", f"q_{side}_mvar"]].to_numpy()
     for table in ("bus", *SIDES, "impedance", "switch", "shunt"):
-        found, true = net[f"res_{table}_est"], net[f"res_{table}"]
+        found = net[f"res_{table}_est"]
+        true = net[f"res_{table}"]
         assert found.index.equals(net[table].index)
         assert set(found.columns) == set(true.columns)
         for column in true:
@@ -222,7 +224,8 @@ def test_the_commands_need_no_measurement_file(tmp_path):
 def test_reading_leaves_the_net_alone():
     net = odds_and_ends()
     set_readings(net, solved("odds_and_ends")[0].measurement[COLUMNS])
-    before, lookups = pp.to_json(net), dict(net._pd2ppc_lookups)
+    before = pp.to_json(net)
+    lookups = dict(net._pd2ppc_lookups)
     assert error(tieline.estimate(net), solved("odds_and_ends")[0]) < 1e-6
     assert (pp.to_json(net), net._pd2ppc_lookups, net._ppc) == (before, lookups, None)
 
@@ -247,9 +250,11 @@ def test_transformers_at_a_bus_that_is_out_of_service(bus):
 
 
 def test_currents_angles_and_sides_by_bus_number():
-    net, rows = fresh(), list(exact_rows(solved("odds_and_ends")[0]))
+    net = fresh()
+    rows = list(exact_rows(solved("odds_and_ends")[0]))
     for table, index, side in (("line", 7, "to"), ("trafo", 4, "lv"), ("trafo3w", 2, "mv")):
-        found, bus = net[f"res_{table}"].loc[index], net[table].at[index, f"{side}_bus"]
+        found = net[f"res_{table}"].loc[index]
+        bus = net[table].at[index, f"{side}_bus"]
         angle = found[f"va_{side}_degree"] - np.degrees(np.arctan2(found[f"q_{side}_mvar"], found[f"p_{side}_mw"]))
         rows += [("i", table, index, bus, found[f"i_{side}_ka"], 1e-3), ("ia", table, index, str(bus), angle, 0.1)]
         rows += [("va", "bus", bus, None, net.res_bus.va_degree[bus], 0.01)]
@@ -284,8 +289,10 @@ def noisy_cigre():
 def test_pandapowers_estimator_agrees(make):
     from pandapower.estimation import estimate as theirs
 
-    net, other = make(), make()
-    ours, expected = estimate(net, "wls", tolerance=1e-9), theirs(other, "wls", tolerance=1e-9)
+    net = make()
+    other = make()
+    ours = estimate(net, "wls", tolerance=1e-9)
+    expected = theirs(other, "wls", tolerance=1e-9)
     assert ours["success"]
     assert ours.keys() >= expected.keys()
     for table in ("res_bus_est", "res_line_est", "res_trafo_est"):
@@ -370,7 +377,8 @@ def test_missing_numbers_and_sources_are_refused():
     net.ext_grid["in_service"] = False
     assert "no ext_grid" in refusal(tieline.read_grid, net)
     net = fresh()
-    net.trafo.loc[4, "vk_percent"], net.f_hz = np.nan, None
+    net.trafo.loc[4, "vk_percent"] = np.nan
+    net.f_hz = None
     message = refusal(tieline.read_grid, net)
     assert "trafo 4: it has no vk_percent" in message
     assert "f_hz: it must be a number" in message
@@ -379,8 +387,10 @@ def test_missing_numbers_and_sources_are_refused():
 def test_a_file_imports_nothing_that_it_names(tmp_path, monkeypatch):
     (tmp_path / "planted.py").write_text("class Thing: pass")
     monkeypatch.syspath_prepend(tmp_path)
-    document, thing = json.loads(pp.to_json(triangle())), {"_module": "planted", "_class": "Thing", "_object": "{}"}
-    content, path = document["_object"], tmp_path / "net.json"
+    document = json.loads(pp.to_json(triangle()))
+    thing = {"_module": "planted", "_class": "Thing", "_object": "{}"}
+    content = document["_object"]
+    path = tmp_path / "net.json"
     content["extra"] = content["name"] = thing
     content["bus"]["_object"] = content["bus"]["_object"].replace("null", json.dumps(thing), 1)
     path.write_text(json.dumps(document))

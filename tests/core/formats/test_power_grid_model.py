@@ -21,7 +21,8 @@ def read(folder, data, **head):
 
 
 def oracle(folder, calculation):
-    pgm, utils = pytest.importorskip("power_grid_model"), pytest.importorskip("power_grid_model.utils")
+    pgm = pytest.importorskip("power_grid_model")
+    utils = pytest.importorskip("power_grid_model.utils")
     model = pgm.PowerGridModel(utils.json_deserialize((folder / "input.json").read_text()))
     return getattr(model, f"calculate_{calculation}")(calculation_method="newton_raphson", error_tolerance=1e-10)
 
@@ -32,7 +33,8 @@ def voltage_error(grid, result, nodes):
     sizes = np.array([node["u"] for node in nodes]) / grid.buses.base_kv[at] / 1e3
     if "u_angle" not in nodes[0]:
         return np.abs(result.vm[at] - sizes).max()
-    expected, found = sizes * np.exp(1j * np.array([node["u_angle"] for node in nodes])), phasors(result)[at]
+    expected = sizes * np.exp(1j * np.array([node["u_angle"] for node in nodes]))
+    found = phasors(result)[at]
     if "va" not in grid.readings.columns()["type"]:
         expected *= np.exp(1j * np.angle(found[0] / expected[0]))
     return np.abs(found - expected).max()
@@ -68,9 +70,71 @@ def test_validation_case(name, method):
             assert result.vm[:2] == pytest.approx(1.0)
 
 
+def branch(number, first, second, **more):
+    return {"id": number, "from_node": first, "to_node": second, "from_status": 1, "to_status": 1} | more
+
+
+def transformers(tap_side, tap):
+    return {
+        "transformer": [
+            branch(
+                20,
+                1,
+                2,
+                u1=112e3,
+                u2=20.5e3,
+                sn=4e7,
+                uk=0.12,
+                pk=2e5,
+                uk_min=0.1,
+                uk_max=0.13,
+                pk_min=1.8e5,
+                pk_max=2.3e5,
+                winding_from=2,
+                winding_to=1,
+                clock=5,
+                tap_side=tap_side % 2,
+                tap_size=200,
+                **tap,
+            )
+        ],
+        "three_winding_transformer": [
+            {
+                "id": 21,
+                "node_1": 1,
+                "node_2": 6,
+                "node_3": 7,
+                "status_1": 1,
+                "status_2": 1,
+                "status_3": 1,
+                "u1": 115e3,
+                "u2": 21e3,
+                "u3": 10.2e3,
+                "sn_1": 6e7,
+                "sn_2": 5e7,
+                "sn_3": 1e7,
+                "uk_12": 0.17,
+                "uk_13": 0.06,
+                "uk_23": 0.02,
+                "pk_12": 2e5,
+                "pk_13": 3e4,
+                "pk_23": 2e4,
+                "uk_12_max": 0.18,
+                "uk_12_min": 0.16,
+                "winding_1": 1,
+                "winding_2": 1,
+                "winding_3": 2,
+                "clock_12": 0,
+                "clock_13": 11,
+                "tap_side": tap_side,
+                "tap_size": 150,
+            }
+            | tap
+        ],
+    }
+
+
 def network(tap_side=0, tap_pos=3, tap_min=-5, tap_max=7):
-    def branch(number, first, second, **more):
-        return {"id": number, "from_node": first, "to_node": second, "from_status": 1, "to_status": 1} | more
 
     def appliance(number, node, p, q, status=1):
         return {"id": number, "node": node, "status": status, "type": 0, "p_specified": p, "q_specified": q}
@@ -80,26 +144,21 @@ def network(tap_side=0, tap_pos=3, tap_min=-5, tap_max=7):
     return {
         "node": [{"id": at + 1, "u_rated": kv * 1e3} for at, kv in enumerate((110, 20, 20, 20, 10, 20, 10))],
         "source": [{"id": 10, "node": 1, "status": 1, "u_ref": 1.02, "sk": 1e15}],
-        "transformer": [
-            branch(20, 1, 2, u1=112e3, u2=20.5e3, sn=4e7, uk=0.12, pk=2e5, uk_min=0.1, uk_max=0.13, pk_min=1.8e5,
-                   pk_max=2.3e5, winding_from=2, winding_to=1, clock=5, tap_side=tap_side % 2, tap_size=200, **tap)
-        ],
-        "three_winding_transformer": [
-            {"id": 21, "node_1": 1, "node_2": 6, "node_3": 7, "status_1": 1, "status_2": 1, "status_3": 1,
-             "u1": 115e3, "u2": 21e3, "u3": 10.2e3, "sn_1": 6e7, "sn_2": 5e7, "sn_3": 1e7, "uk_12": 0.17,
-             "uk_13": 0.06, "uk_23": 0.02, "pk_12": 2e5, "pk_13": 3e4, "pk_23": 2e4, "uk_12_max": 0.18,
-             "uk_12_min": 0.16, "winding_1": 1, "winding_2": 1, "winding_3": 2, "clock_12": 0, "clock_13": 11,
-             "tap_side": tap_side, "tap_size": 150} | tap
-        ],
+        **transformers(tap_side, tap),
         "line": [branch(22, 2, 3, **cable), branch(23, 2, 3, **cable, to_status=0)],
         "link": [branch(24, 3, 4)],
         "generic_branch": [branch(25, 4, 5, r1=0.1, x1=0.9, g1=1e-5, b1=-1e-4, k=1.03, theta=0.1)],
         "shunt": [{"id": 30, "node": 3, "status": 1, "g1": 1e-5, "b1": 2e-3}],
-        "sym_load": [appliance(31, 4, 2e6, 5e5), appliance(32, 5, 1e6, 3e5), appliance(33, 6, 2e7, 4e6),
-                     appliance(34, 7, 4e6, 1e6), appliance(35, 7, 9e6, 0, status=0)],
+        "sym_load": [
+            appliance(31, 4, 2e6, 5e5),
+            appliance(32, 5, 1e6, 3e5),
+            appliance(33, 6, 2e7, 4e6),
+            appliance(34, 7, 4e6, 1e6),
+            appliance(35, 7, 9e6, 0, status=0),
+        ],
         "sym_gen": [appliance(36, 4, 5e5, 1e5)],
         "asym_load": [appliance(37, 5, [1e5, 2e5, 3e5], [0, 1e4, 2e4])],
-    }  # fmt: skip
+    }
 
 
 def metered(folder, data):
@@ -114,16 +173,29 @@ def metered(folder, data):
             {"id": 100 + node, "measured_object": node, "u_sigma": 50, "u_measured": row[node]["u"]} for node in (1, 2)
         ],
         "sym_power_sensor": [
-            {"id": 200 + at, "measured_object": target, "measured_terminal_type": terminal, "power_sigma": 1e4,
-             "p_measured": row[target][f"p{end}"], "q_measured": row[target][f"q{end}"]}
+            {
+                "id": 200 + at,
+                "measured_object": target,
+                "measured_terminal_type": terminal,
+                "power_sigma": 1e4,
+                "p_measured": row[target][f"p{end}"],
+                "q_measured": row[target][f"q{end}"],
+            }
             for at, (target, terminal, end) in enumerate(places)
         ],
         "sym_current_sensor": [
-            {"id": 300, "measured_object": 22, "measured_terminal_type": 0, "angle_measurement_type": 0, "i_sigma": 1,
-             "i_angle_sigma": 0.01, "i_measured": row[22]["i_from"],
-             "i_angle_measured": np.arctan2(row[22]["q_from"], row[22]["p_from"])}
+            {
+                "id": 300,
+                "measured_object": 22,
+                "measured_terminal_type": 0,
+                "angle_measurement_type": 0,
+                "i_sigma": 1,
+                "i_angle_sigma": 0.01,
+                "i_measured": row[22]["i_from"],
+                "i_angle_measured": np.arctan2(row[22]["q_from"], row[22]["p_from"]),
+            }
         ],
-    }  # fmt: skip
+    }
     return data | sensors, flow
 
 
@@ -155,18 +227,36 @@ def feeder(*sensors, **more):
     """Each sensor is an appliance, its terminal type, watts and their sigma."""
     return {
         "node": [{"id": 1, "u_rated": 1e4}, {"id": 2, "u_rated": 1e4}],
-        "line": [{"id": 3, "from_node": 1, "to_node": 2, "from_status": 1, "to_status": 1, "r1": 1, "x1": 2, "c1": 0,
-                  "tan1": 0}],
+        "line": [
+            {
+                "id": 3,
+                "from_node": 1,
+                "to_node": 2,
+                "from_status": 1,
+                "to_status": 1,
+                "r1": 1,
+                "x1": 2,
+                "c1": 0,
+                "tan1": 0,
+            }
+        ],
         "source": [{"id": 4, "node": 1, "status": 1}],
         "sym_load": [{"id": 5, "node": 2, "status": 1}, {"id": 6, "node": 2, "status": 0}],
         "sym_gen": [{"id": 7, "node": 2, "status": 1}],
         "sym_voltage_sensor": [{"id": 8, "measured_object": 1, "u_sigma": 10, "u_measured": 1e4}],
         "sym_power_sensor": [
-            {"id": 10 + at, "measured_object": target, "measured_terminal_type": terminal, "p_measured": watts,
-             "q_measured": 0, "p_sigma": sigma, "q_sigma": sigma}
+            {
+                "id": 10 + at,
+                "measured_object": target,
+                "measured_terminal_type": terminal,
+                "p_measured": watts,
+                "q_measured": 0,
+                "p_sigma": sigma,
+                "q_sigma": sigma,
+            }
             for at, (target, terminal, watts, sigma) in enumerate(sensors)
         ],
-    } | more  # fmt: skip
+    } | more
 
 
 def test_appliances_add_up_with_their_variances(tmp_path):

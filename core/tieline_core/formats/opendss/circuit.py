@@ -2,140 +2,240 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from tieline_core.arrays import Complexes
 from tieline_core.errors import FileError
-
-Node = tuple[str, int]
-"""A bus and a conductor's number there. 1 to 3 are the phases."""
+from tieline_core.formats.opendss.script import Engine
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+"""The classes of element that are taken by their admittances."""
 TRANSFORMERS = ("transformer", "autotrans")
 INJECTING = ("load", "vsource", "isource", "generator", "pvsystem", "storage", "indmach012")
+"""The classes of element that are taken by their solved powers."""
+
+_CONNECTED_CLASSES = ("TPDClass", "TPCClass")
+"""OpenDSS's parents of the classes that deliver and that convert power. The others are controls, meters and data."""
+_GROUND = 0
+"""The engine's number for ground, among nodes that count from 1."""
+_WHOLE_MATRIX = 2
+_ALL_CONDUCTORS = 0
+_MOST_ITERATIONS = 200
+_FEWEST_CONTROL_ITERATIONS = 100
+"""Both are well above OpenDSS's defaults, which stop too early for a tight tolerance or for many regulators."""
+_TOLERANCE = 1e-11
+"""About as closely as rounding allows, so that the solved powers and voltages agree with the admittances."""
+_PHASES = (1, 2, 3)
+
+
+class Node(NamedTuple):
+    """One conductor at a bus."""
+
+    bus: str
+    number: int
+    """1 to 3 are the phases."""
+
+    @property
+    def is_neutral(self) -> bool:
+        """Whether it is none of the three phases."""
+        return self.number > max(_PHASES)
 
 
 @dataclass(frozen=True)
 class Element:
+    """A line, transformer, load or the like."""
+
     name: str
+    """With its class, such as `line.l1`."""
     buses: list[str]
     """By terminal."""
     nodes: list[Node]
     """Each once, without ground."""
     admittance: Complexes
+    """Between the nodes. It is zero unless the element is passive."""
     powers: Complexes
-    """Drawn at each node."""
+    """Drawn at each node. They are zero if the element is passive."""
     opened: frozenset[Node]
+    """The nodes at which a conductor is switched open."""
     wires: set[tuple[Node, Node]]
     """The nodes that each conductor joins, from the first terminal to the second."""
     enabled: bool = True
 
     @property
     def kind(self) -> str:
-        return self.name.partition(".")[0]
+        """Its class, such as `line`."""
+        return _kind_of(self.name)
+
+    @property
+    def connected_buses(self) -> list[str]:
+        """The distinct buses at which it has a node other than ground."""
+        with_node = {node.bus for node in self.nodes}
+        return [bus for bus in dict.fromkeys(self.buses) if bus in with_node]
+
+    @property
+    def is_branch(self) -> bool:
+        """Whether it joins two buses."""
+        return len(self.connected_buses) == 2
 
 
 @dataclass(frozen=True)
 class Circuit:
+    """A circuit with its power flow."""
+
     name: str
     volts: dict[Node, complex]
     base_kv: dict[str, float]
-    """Line to line, or 0."""
+    """By bus: line to line, or 0 where the script sets none."""
     rated_kv: list[float]
     """Of sources and windings, line to line."""
     elements: list[Element]
     """Those that are enabled, as they were solved."""
     closed: dict[str, Element]
-    """Every passive element as it would be if enabled and closed."""
+    """By name: every passive element as it would be if enabled and closed."""
 
 
-def solved_circuit(engine: Any, path: Path) -> Circuit:
+def solved_circuit(engine: Engine, path: Path) -> Circuit:
+    """Solve the engine's circuit and return what it holds. Every element in the engine is left enabled and closed."""
     _solve(engine, path)
     volts = dict(zip(_node_order(engine), _complexes(engine.Circuit.YNodeVArray()).tolist(), strict=True))
+    base_kv = _base_kv(engine)
+    names = _element_names(engine)
+    repeated = sorted(name for name, count in Counter(names).items() if count > 1)
+    if repeated:
+        raise FileError(path, [(name, "it is defined twice") for name in repeated])
+    elements = _enabled_elements(engine, names)
+    closed = _closed_elements(engine, [name for name in names if _kind_of(name) in PASSIVE], elements)
+    return Circuit(engine.Circuit.Name(), volts, base_kv, _rated_kv(engine), elements, closed)
+
+
+def _solve(engine: Engine, path: Path) -> None:
+    """Solve first with the controls, which set taps and capacitors, then without them and to a tight tolerance."""
+    solution = engine.Solution
+    engine.Text.Command(f"set maxiterations={_MOST_ITERATIONS}")
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), _FEWEST_CONTROL_ITERATIONS))
+    solution.Solve()
+    if not solution.Converged() or not np.isfinite(engine.Circuit.YNodeVArray()).all():
+        raise FileError(path, [("", "OpenDSS finds no power flow for it, so its taps and loads are unknown")])
+    engine.Text.Command(f"set controlmode=off tolerance={_TOLERANCE}")
+    solution.Solve()
+
+
+def _kind_of(name: str) -> str:
+    return name.partition(".")[0]
+
+
+def _complexes(values: Sequence[float]) -> Complexes:
+    """Turn alternating real and imaginary parts into complex numbers."""
+    return np.array(values, dtype=float).view(complex)
+
+
+def _node_order(engine: Engine) -> list[Node]:
+    """Return the nodes in the order that the engine numbers them."""
+    nodes = []
+    for name in engine.Circuit.YNodeOrder():
+        bus, _, number = name.lower().rpartition(".")
+        nodes.append(Node(bus, int(number)))
+    return nodes
+
+
+def _base_kv(engine: Engine) -> dict[str, float]:
     base_kv = {}
-    for at, bus in enumerate(engine.Circuit.AllBusNames()):
-        engine.Circuit.SetActiveBusi(at)
+    for index, bus in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(index)
+        # The engine keeps the voltage to ground. Rounding gives back the very number that the script has.
         base_kv[bus.lower()] = float(f"{engine.Bus.kVBase() * np.sqrt(3):.14g}")
+    return base_kv
+
+
+def _element_names(engine: Engine) -> list[str]:
     names = []
     for kind in engine.Basic.Classes():
         engine.Circuit.SetActiveClass(kind)
-        if engine.ActiveClass.ActiveClassParent() in ("TPDClass", "TPCClass") and engine.ActiveClass.Count():
+        if engine.ActiveClass.ActiveClassParent() in _CONNECTED_CLASSES and engine.ActiveClass.Count():
             names += [f"{kind}.{name}".lower() for name in engine.ActiveClass.AllNames()]
-    if len(set(names)) < len(names):
-        twice = sorted({name for name in names if names.count(name) > 1})
-        raise FileError(path, [(name, "it is defined twice") for name in twice])
-    elements = _elements(engine, names)
+    return names
 
-    passive = [name for name in names if name.partition(".")[0] in PASSIVE]
-    closed = {element.name: element for element in elements if element.kind in PASSIVE and not element.opened}
-    if idle := [name for name in passive if name not in closed]:
+
+def _enabled_elements(engine: Engine, names: list[str]) -> list[Element]:
+    node_order = _node_order(engine)
+    elements = []
+    for name in names:
+        engine.Circuit.SetActiveElement(name)
+        if engine.CktElement.Enabled():
+            elements.append(_active_element(engine, name, node_order))
+    return elements
+
+
+def _active_element(engine: Engine, name: str, node_order: list[Node]) -> Element:
+    """Read the engine's active element, which it describes by conductor, one terminal after another."""
+    active = engine.CktElement
+    node_numbers = np.array(active.NodeRef())
+    per_terminal = active.NumConductors()
+    count = len(node_numbers)
+
+    admittance = np.zeros((count, count), dtype=complex)
+    powers = np.zeros(count, dtype=complex)
+    if _kind_of(name) in PASSIVE:
+        admittance = _complexes(active.YPrim()).reshape(admittance.shape, order="F")
+    else:
+        powers = _complexes(active.Powers()) / 1000
+
+    opened = set()
+    for index, number in enumerate(node_numbers):
+        terminal, conductor = divmod(index, per_terminal)
+        if number != _GROUND and active.IsOpen(terminal + 1, conductor + 1):
+            opened.add(node_order[number - 1])
+    wires = set()
+    for near, far in zip(node_numbers[:per_terminal], node_numbers[per_terminal:], strict=False):
+        if near != _GROUND and far != _GROUND:
+            wires.add((node_order[near - 1], node_order[far - 1]))
+
+    # Conductors on one node add up, and those on ground drop out.
+    distinct = np.unique(node_numbers[node_numbers > _GROUND])
+    incidence = (node_numbers[:, None] == distinct).astype(float)
+    return Element(
+        name=name,
+        buses=[bus.lower().partition(".")[0] for bus in active.BusNames()],
+        nodes=[node_order[number - 1] for number in distinct],
+        admittance=incidence.T @ admittance @ incidence,
+        powers=powers @ incidence,
+        opened=frozenset(opened),
+        wires=wires,
+    )
+
+
+def _closed_elements(engine: Engine, passive: list[str], solved: list[Element]) -> dict[str, Element]:
+    """Return the passive elements as they are when closed. Those that were not are switched in and read again."""
+    closed = {element.name: element for element in solved if not element.opened}
+    idle = [name for name in passive if name not in closed]
+    if idle:
         for name in idle:
             engine.Circuit.SetActiveElement(name)
             engine.CktElement.Enabled(True)
             for terminal in range(engine.CktElement.NumTerminals()):
-                engine.CktElement.Close(terminal + 1, 0)
-        engine.Solution.BuildYMatrix(2, True)
-        enabled = {element.name for element in elements}
-        closed |= {e.name: replace(e, enabled=e.name in enabled) for e in _elements(engine, idle)}
-    closed = {name: closed[name] for name in passive}
-    return Circuit(engine.Circuit.Name(), volts, base_kv, _rated_kv(engine), elements, closed)
+                engine.CktElement.Close(terminal + 1, _ALL_CONDUCTORS)
+        engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        were_enabled = {element.name for element in solved}
+        for element in _enabled_elements(engine, idle):
+            closed[element.name] = replace(element, enabled=element.name in were_enabled)
+    return {name: closed[name] for name in passive}
 
 
-def _solve(engine: Any, path: Path) -> None:
-    """First with the controls, which set taps and capacitors, then as closely as rounding allows."""
-    engine.Text.Command("set maxiterations=200")
-    engine.Solution.MaxControlIterations(max(engine.Solution.MaxControlIterations(), 100))
-    engine.Solution.Solve()
-    if not engine.Solution.Converged() or not np.isfinite(engine.Circuit.YNodeVArray()).all():
-        raise FileError(path, [("", "OpenDSS finds no power flow for it, so its taps and loads are unknown")])
-    engine.Text.Command("set controlmode=off tolerance=1e-11")
-    engine.Solution.Solve()
-
-
-def _complexes(values: Any) -> Complexes:
-    return np.array(values, dtype=float).view(complex)
-
-
-def _node_order(engine: Any) -> list[Node]:
-    named = (name.lower().rpartition(".") for name in engine.Circuit.YNodeOrder())
-    return [(bus, int(number)) for bus, _, number in named]
-
-
-def _elements(engine: Any, names: list[str]) -> list[Element]:
-    order, active, elements = _node_order(engine), engine.CktElement, []
-    for name in names:
-        engine.Circuit.SetActiveElement(name)
-        if not active.Enabled():
-            continue
-        places, width = np.array(active.NodeRef()), active.NumConductors()
-        distinct = np.unique(places[places > 0])
-        # Conductors on one node add up, and those on ground drop out.
-        incidence = (places[:, None] == distinct).astype(float)
-        opened = [order[p - 1] for at, p in enumerate(places) if p and active.IsOpen(at // width + 1, at % width + 1)]
-        admittance, powers = np.zeros((len(places),) * 2, dtype=complex), np.zeros(len(places), dtype=complex)
-        if name.partition(".")[0] in PASSIVE:
-            admittance = _complexes(active.YPrim()).reshape(admittance.shape, order="F")
-        else:
-            powers = _complexes(active.Powers()) / 1000
-        buses = [bus.lower().partition(".")[0] for bus in active.BusNames()]
-        nodes = [order[place - 1] for place in distinct]
-        admittance = incidence.T @ admittance @ incidence
-        ends = zip(places[:width], places[width:], strict=False)
-        wires = {(order[near - 1], order[far - 1]) for near, far in ends if near and far}
-        elements.append(Element(name, buses, nodes, admittance, powers @ incidence, frozenset(opened), wires))
-    return elements
-
-
-def _rated_kv(engine: Any) -> list[float]:
-    rated = [source.BasekV() * (np.sqrt(3) if source.Phases() == 1 else 1) for source in engine.Vsources]
+def _rated_kv(engine: Engine) -> list[float]:
+    """Return the ratings of all sources and windings. A single phase to ground is rated by its own voltage."""
+    rated = []
+    for source in engine.Vsources:
+        rated.append(source.BasekV() * (np.sqrt(3) if source.Phases() == 1 else 1))
     for transformer in engine.Transformers:
         for winding in range(transformer.NumWindings()):
             transformer.Wdg(winding + 1)
             numbers = engine.CktElement.NodeOrder()[2 * winding : 2 * winding + 2]
-            to_ground = engine.CktElement.NumPhases() == 1 and not set(numbers) <= {1, 2, 3}
-            rated.append(transformer.kV() * (np.sqrt(3) if to_ground else 1))
+            is_to_ground = engine.CktElement.NumPhases() == 1 and not set(numbers) <= set(_PHASES)
+            rated.append(transformer.kV() * (np.sqrt(3) if is_to_ground else 1))
     return rated

@@ -1,10 +1,14 @@
-"""`net.measurement`. Its units are our defaults, but it counts a bus's power as load."""
+"""`net.measurement` as readings. Its units are our defaults, but it counts a bus's power as load.
+
+A reading that is wrong in form is a fault. One that is sound, but that the model has no use for, is kept with an
+infinite sigma, and a warning says why.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +17,7 @@ from tieline_core.formats.pandapower.tables import (
     CONSUMERS,
     PRODUCERS,
     SIDES,
+    Net,
     branch_name,
     branch_side,
     bus_rows,
@@ -22,98 +27,159 @@ from tieline_core.grid.tables import Grid
 from tieline_core.measurements.meters import CODES, per_unit_scales
 from tieline_core.measurements.readings import Measurements, Readings
 
-_AT_BUS = {"v": "vm", "va": "va", "p": "p_inj", "q": "q_inj"}
-_AT_BRANCH = {"p": "p_flow", "q": "q_flow", "i": "i_mag", "ia": "i_ang"}
-_AT_ELEMENT = {"p": "p_inj", "q": "q_inj", "i": "i_inj_mag", "ia": "i_inj_ang"}
+_TYPES_AT_BUS = {"v": "vm", "va": "va", "p": "p_inj", "q": "q_inj"}
+_TYPES_AT_BRANCH = {"p": "p_flow", "q": "q_flow", "i": "i_mag", "ia": "i_ang"}
+_TYPES_AT_DEVICE = {"p": "p_inj", "q": "q_inj", "i": "i_inj_mag", "ia": "i_inj_ang"}
+_TYPES_BY_TABLE = {
+    "bus": _TYPES_AT_BUS,
+    **dict.fromkeys(SIDES, _TYPES_AT_BRANCH),
+    **dict.fromkeys(("shunt", *CONSUMERS, *PRODUCERS), _TYPES_AT_DEVICE),
+}
+"""By pandapower's `element_type` and `measurement_type`: our type of meter."""
+_MOST_IDS_IN_A_NAME = 12
+"""A sum of readings is named by at most so many of their ids, to keep the name short."""
+
+
+class _Device(NamedTuple):
+    """One load or generator of the net."""
+
+    table: str
+    label: int
+
+
+class _Injection(NamedTuple):
+    """P or Q at one bus."""
+
+    type: str
+    bus: int
 
 
 @dataclass(frozen=True)
 class _Reading:
     id: str
     type: str
-    element: int
-    side: int
     value: float
     sigma: float
-    device: tuple[str, int] | None = None
+    element: int = 0
+    side: int = 0
+    device: _Device | None = None
     """The load or generator that it meters, where that is not the whole bus."""
-    unusable: str = ""
+    why_unusable: str = ""
 
     @property
-    def counts(self) -> bool:
+    def is_switched_on(self) -> bool:
         return bool(np.isfinite(self.value) and np.isfinite(self.sigma))
 
 
-def readings_from(net: Any, grid: Grid, source: object) -> Measurements | None:
+def readings_from(net: Net, grid: Grid, source: object) -> Measurements | None:
+    """Return `net.measurement` as a scan of the grid made from that net, or None if it is empty."""
     if not len(net.measurement):
         return None
-    found, faults = [], []
-    # pandapower leaves an xward's inner source out of its bus's power. Only through a resistance does it draw any P.
-    xwards = net.xward[flags(net.xward)]
-    incomplete = {("q_inj", bus) for bus in bus_rows(net, xwards).tolist()}
-    incomplete |= {("p_inj", bus) for bus in bus_rows(net, xwards[xwards.r_ohm != 0]).tolist()}
+    found = _summed_by_bus(_parse_all(net, grid, source), grid)
+    left_out = defaultdict(list)
+    for reading in found:
+        if reading.why_unusable and reading.is_switched_on:
+            left_out[reading.why_unusable].append(reading.id)
+    warnings = tuple(f"{source}: measurement {listing(ids)} left out: {cause}" for cause, ids in left_out.items())
+
+    readings = Readings.of(
+        id=np.array([reading.id for reading in found]),
+        type=[CODES[reading.type] for reading in found],
+        element=[reading.element for reading in found],
+        side=[reading.side for reading in found],
+    )
+    readings = replace(readings, scale=per_unit_scales(grid, readings, readings.unit))
+    values = np.array([reading.value for reading in found])
+    sigmas = np.array([np.inf if reading.why_unusable else reading.sigma for reading in found])
+    return Measurements(grid, readings, values, sigmas, path=str(source), warnings=warnings)
+
+
+def _parse_all(net: Net, grid: Grid, source: object) -> list[_Reading]:
+    incomplete = _injections_of_xward_sources(net)
+    readings = []
+    faults = []
     for row in net.measurement.itertuples():
         try:
-            reading = _reading(net, grid, row)
+            reading = _parse(net, grid, row)
         except (TypeError, ValueError) as error:
             faults.append((f"measurement {row.Index}", str(error)))
             continue
-        if row.element_type == "bus" and (reading.type, reading.element) in incomplete:
-            reading = replace(reading, unusable="an xward's inner source adds an unmetered power at that bus")
-        found.append(reading)
+        if row.element_type == "bus" and _Injection(reading.type, reading.element) in incomplete:
+            reading = replace(reading, why_unusable="an xward's inner source adds an unmetered power at that bus")
+        readings.append(reading)
     if faults:
         raise FileError(source, faults)
-    found = _summed_by_bus(net, grid, found)
-    left_out = defaultdict(list)
-    for reading in found:
-        if reading.unusable and reading.counts:
-            left_out[reading.unusable].append(reading.id)
-    warnings = [f"{source}: measurement {listing(ids)} left out: {cause}" for cause, ids in left_out.items()]
-    readings = Readings.of(
-        id=np.array([r.id for r in found]), type=[CODES[r.type] for r in found], element=[r.element for r in found],
-        side=[r.side for r in found],
-    )  # fmt: skip
-    readings = replace(readings, scale=per_unit_scales(grid, readings, readings.unit))
-    sigmas = np.array([np.inf if r.unusable else r.sigma for r in found])
-    return Measurements(grid, readings, np.array([r.value for r in found]), sigmas, {}, str(source), tuple(warnings))
+    return readings
 
 
-def _reading(net: Any, grid: Grid, row: Any) -> _Reading:
-    kind, table, value, sigma = row.measurement_type, row.element_type, float(row.value), float(row.std_dev)
-    if table not in ("bus", "shunt", *SIDES, *CONSUMERS, *PRODUCERS):
+def _injections_of_xward_sources(net: Net) -> set[_Injection]:
+    """pandapower leaves an xward's inner source out of its bus's power. Only through a resistance does it draw P."""
+    xwards = net.xward[flags(net.xward)]
+    reactive = {_Injection("q_inj", bus) for bus in bus_rows(net, xwards).tolist()}
+    active = {_Injection("p_inj", bus) for bus in bus_rows(net, xwards[xwards.r_ohm != 0]).tolist()}
+    return reactive | active
+
+
+def _parse(net: Net, grid: Grid, row: Any) -> _Reading:
+    """Turn a row of `net.measurement` into a reading. Raise a ValueError or TypeError if it is wrong in form."""
+    reading = _unplaced_reading(net, row)
+    table = row.element_type
+    index = int(row.element)
+    if table in SIDES:
+        side = _side_name(net, table, index, row.side)
+        branch = grid.lookups["branches"].find(branch_name(table, index, side))
+        return replace(reading, element=branch, side=branch_side(table, side))
+
+    bus_index = index if table == "bus" else net[table].at[index, "bus"]
+    reading = replace(reading, element=net.bus.index.get_loc(bus_index))
+    if row.measurement_type in ("p", "q") and table not in PRODUCERS:
+        reading = replace(reading, value=-reading.value)
+    if table == "bus":
+        return reading
+    device = _Device(table, index)
+    cause = _why_device_reading_is_unusable(net, device, row.measurement_type)
+    return replace(reading, why_unusable=cause) if cause else replace(reading, device=device)
+
+
+def _unplaced_reading(net: Net, row: Any) -> _Reading:
+    """Check a row, and return its type and numbers."""
+    table = row.element_type
+    value = float(row.value)
+    sigma = float(row.std_dev)
+    if not isinstance(table, str) or table not in _TYPES_BY_TABLE:
         raise ValueError(f"Tieline takes no readings on the element type '{table}'")
-    types = _AT_BUS if table == "bus" else _AT_BRANCH if table in SIDES else _AT_ELEMENT
-    if kind not in types:
-        raise ValueError(f"a {table} takes the types {', '.join(types)}, not '{kind}'")
+    types = _TYPES_BY_TABLE[table]
+    if row.measurement_type not in types:
+        raise ValueError(f"a {table} takes the types {', '.join(types)}, not '{row.measurement_type}'")
     if row.element not in net[table].index:
         raise ValueError(f"there is no {table} {row.element}")
     if np.isinf(value):
         raise ValueError("its value is not a finite number")
     if sigma < 0:
         raise ValueError(f"its std_dev {sigma:g} is negative")
-    index, is_power = int(row.element), kind in ("p", "q")
-    reading = _Reading(str(row.Index), types[kind], 0, 0, value, sigma)
+    reading = _Reading(str(row.Index), types[row.measurement_type], value, sigma)
     if np.isnan(sigma) and not np.isnan(value):
-        reading = replace(reading, sigma=1.0, unusable="it has no std_dev")
-    if table in SIDES:
-        side = _side(net, table, index, row.side)
-        branch = grid.lookups["branches"].find(branch_name(table, index, side))
-        return replace(reading, element=branch, side=branch_side(table, side))
-    bus = net.bus.index.get_loc(index if table == "bus" else net[table].at[index, "bus"])
-    reading = replace(reading, element=bus, value=-value if is_power and table not in PRODUCERS else value)
-    if table == "bus":
-        return reading
-    if not net[table].at[index, "in_service"]:
-        return replace(reading, unusable="its element is out of service")
-    if not is_power:
-        return replace(reading, unusable="currents are taken on branches only")
-    if table == "shunt" or (table.endswith("ward") and net[table].at[index, "pz_mw" if kind == "p" else "qz_mvar"]):
-        return replace(reading, unusable="a shunt's power belongs to the network, and follows from its voltage")
-    return replace(reading, device=(table, index))
+        # Any finite sigma will do. It marks the reading as switched on, so that it is warned of.
+        return replace(reading, sigma=1.0, why_unusable="it has no std_dev")
+    return reading
 
 
-def _side(net: Any, table: str, index: int, given: Any) -> str:
-    """From a side's name or the number of its bus."""
+def _why_device_reading_is_unusable(net: Net, device: _Device, quantity: str) -> str:
+    """Return the cause, or nothing if the reading can go into its bus's injection."""
+    table = net[device.table]
+    if not table.at[device.label, "in_service"]:
+        return "its element is out of service"
+    if quantity not in ("p", "q"):
+        return "currents are taken on branches only"
+    impedance_column = "pz_mw" if quantity == "p" else "qz_mvar"
+    is_ward_with_shunt = device.table in ("ward", "xward") and table.at[device.label, impedance_column]
+    if device.table == "shunt" or is_ward_with_shunt:
+        return "a shunt's power belongs to the network, and follows from its voltage"
+    return ""
+
+
+def _side_name(net: Net, table: str, index: int, given: object) -> str:
+    """Return the side that is given by its name or by the number of its bus."""
     if isinstance(given, str) and given in SIDES[table]:
         return given
     buses = {side: int(net[table].at[index, f"{side}_bus"]) for side in SIDES[table]}
@@ -124,33 +190,46 @@ def _side(net: Any, table: str, index: int, given: Any) -> str:
     raise ValueError(f"{table} {index} has the sides {sides}, not '{given}'")
 
 
-def _summed_by_bus(net: Any, grid: Grid, found: list[_Reading]) -> list[_Reading]:
-    """Meters on single loads and generators give a bus's injection only if they leave none of them out."""
-    present = np.bincount(
-        np.concatenate([table.bus[table.in_service] for table in (grid.loads, grid.generators)]), minlength=len(net.bus)
-    )
-    groups: dict[tuple[str, int], dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for at, reading in enumerate(found):
-        if reading.device and reading.counts and not reading.unusable:
-            groups[reading.type, reading.element][reading.device].append(at)
-    kept = dict(enumerate(found))
-    for (_, bus), devices in groups.items():
-        rows = sorted(at for own in devices.values() for at in own)
-        if len(devices) < present[bus]:
+def _summed_by_bus(readings: list[_Reading], grid: Grid) -> list[_Reading]:
+    """Join the readings on a bus's loads and generators. They give its injection only if they leave none out."""
+    buses_of_devices = np.concatenate([table.bus[table.in_service] for table in (grid.loads, grid.generators)])
+    device_counts = np.bincount(buses_of_devices, minlength=len(grid.buses))
+    positions_by_injection: dict[_Injection, list[int]] = defaultdict(list)
+    for position, reading in enumerate(readings):
+        if reading.device and reading.is_switched_on and not reading.why_unusable:
+            positions_by_injection[_Injection(reading.type, reading.element)].append(position)
+
+    kept = dict(enumerate(readings))
+    for injection, positions in positions_by_injection.items():
+        group = [readings[position] for position in positions]
+        metered_devices = len({reading.device for reading in group})
+        if metered_devices < device_counts[injection.bus]:
             cause = "another load or generator at that bus has no such reading"
-            kept |= {at: replace(found[at], unusable=cause) for at in rows}
-        elif len(devices) > 1:
-            value, variance = np.sum([_mean([found[at] for at in own]) for own in devices.values()], axis=0)
-            name = "+".join(found[at].id for at in rows[:12]) + "+…" * (len(rows) > 12)
-            kept[rows[0]] = replace(found[rows[0]], id=name, value=value, sigma=np.sqrt(variance))
-            for at in rows[1:]:
-                del kept[at]
+            for position in positions:
+                kept[position] = replace(readings[position], why_unusable=cause)
+        elif metered_devices > 1:
+            kept[positions[0]] = _sum_over_devices(group)
+            for position in positions[1:]:
+                del kept[position]
     return list(kept.values())
 
 
-def _mean(readings: list[_Reading]) -> tuple[float, float]:
-    """Of several meters on one element, with its variance."""
-    if exact := [reading.value for reading in readings if reading.sigma**2 == 0]:
+def _sum_over_devices(readings: list[_Reading]) -> _Reading:
+    by_device = defaultdict(list)
+    for reading in readings:
+        by_device[reading.device].append(reading)
+    value, variance = np.sum([_mean_and_variance(group) for group in by_device.values()], axis=0)
+    name = "+".join(reading.id for reading in readings[:_MOST_IDS_IN_A_NAME])
+    if len(readings) > _MOST_IDS_IN_A_NAME:
+        name += "+…"
+    return replace(readings[0], id=name, value=value, sigma=np.sqrt(variance))
+
+
+def _mean_and_variance(readings: list[_Reading]) -> tuple[float, float]:
+    """Combine several meters on one device by inverse variance. Exact ones overrule the rest."""
+    exact = [reading.value for reading in readings if reading.sigma**2 == 0]
+    if exact:
         return float(np.mean(exact)), 0.0
     weights = np.array([reading.sigma**-2 for reading in readings])
-    return float(weights @ [reading.value for reading in readings] / weights.sum()), float(1 / weights.sum())
+    values = np.array([reading.value for reading in readings])
+    return float(weights @ values / weights.sum()), float(1 / weights.sum())

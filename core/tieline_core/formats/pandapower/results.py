@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,115 +10,171 @@ from tieline_core.arrays import Complexes, Floats, Ints
 from tieline_core.formats.pandapower.tables import (
     SIDES,
     SWITCHED,
+    Net,
     branch_name,
     branch_side,
     bus_rows,
     flags,
+    is_bus_switch,
     numbers,
     shunt_powers,
 )
-from tieline_core.grid.tables import Grid
 from tieline_core.results.result import Result
 
-TABLES = ("bus", *SIDES, "switch", "shunt")
+_Columns = dict[str, Floats]
+_TABLES = ("bus", *SIDES, "switch", "shunt")
 
 
-def write_back(net: Any, result: Result) -> None:
-    import pandas
-
-    grid, buses, count = result.scan.grid, result.columns("buses"), len(net.bus)
-    ends = _Ends(grid, result)
-    # Unlike its readings, pandapower's results count shunts as load.
-    drawn = grid.buses.shunt.conj() * grid.base_mva * result.vm**2 - (buses["p_mw"] + 1j * buses["q_mvar"])
-    drawn[buses["status"] == "deenergised"] = 0
-    at_bus = {"vm_pu": result.vm, "va_degree": result.va, "p_mw": drawn.real, "q_mvar": drawn.imag}
-    tables = {"bus": {name: column[:count] for name, column in at_bus.items()}}
-    with np.errstate(divide="ignore", invalid="ignore"):
-        tables |= {name: _branch_table(net, name, ends) for name in SIDES}
+def write_back(net: Net, result: Result) -> None:
+    """Fill the `res_*_est` tables of the net that this result's grid was made from."""
+    ends = _BranchEnds(result)
+    tables = {"bus": _bus_table(net, result)}
+    with np.errstate(divide="ignore", invalid="ignore"):  # a rating may be 0 or missing
+        for name in SIDES:
+            tables[name] = _branch_table(net, name, ends)
         tables["switch"] = _switch_table(net, ends, tables)
-    tables["trafo3w"] |= {"vm_internal_pu": result.vm[count:], "va_internal_degree": result.va[count:]}
-    at = bus_rows(net, net.shunt)
-    vm = np.where(buses["status"] == "deenergised", 0.0, result.vm)[at]
-    power = shunt_powers(net) * vm**2
-    tables["shunt"] = {"p_mw": power.real, "q_mvar": power.imag, "vm_pu": vm}
+    star_points = slice(len(net.bus), None)
+    tables["trafo3w"]["vm_internal_pu"] = result.vm[star_points]
+    tables["trafo3w"]["va_internal_degree"] = result.va[star_points]
+    tables["shunt"] = _shunt_table(net, result)
     for name, columns in tables.items():
-        order = net[f"res_{name}_est"].columns if f"res_{name}_est" in net else ()
-        ordered = {column: columns[column] for column in order if column in columns} | columns
-        net[f"res_{name}_est"] = pandas.DataFrame(ordered, index=net[name].index.copy())
+        _store(net, name, columns)
 
 
-def clear_results(net: Any) -> None:
-    for name in TABLES:
-        if (table := net.get(f"res_{name}_est")) is not None:
+def clear_results(net: Net) -> None:
+    """Empty the net's `res_*_est` tables, so that a failed estimate does not leave those of an earlier one."""
+    for name in _TABLES:
+        table = net.get(f"res_{name}_est")
+        if table is not None:
             net[f"res_{name}_est"] = table.iloc[:0].copy()
 
 
-class _Ends:
-    """Power, current and voltage, by side and branch."""
+def _store(net: Net, name: str, columns: _Columns) -> None:
+    """Store one table, with the columns that pandapower knows first and in its order."""
+    import pandas
 
-    def __init__(self, grid: Grid, result: Result) -> None:
-        self._find, branches, flows = grid.lookups["branches"].find, grid.branches, result.columns("branches")
-        closed, sides = result.tables.network.closed, ("from", "to")
+    key = f"res_{name}_est"
+    known = net[key].columns if key in net else ()
+    ordered = {column: columns[column] for column in known if column in columns}
+    net[key] = pandas.DataFrame(ordered | columns, index=net[name].index.copy())
+
+
+def _bus_table(net: Net, result: Result) -> _Columns:
+    grid = result.scan.grid
+    buses = result.columns("buses")
+    # Unlike its readings, pandapower's results count shunts as load.
+    drawn = grid.buses.shunt.conj() * grid.base_mva * result.vm**2 - (buses["p_mw"] + 1j * buses["q_mvar"])
+    drawn[buses["status"] == "deenergised"] = 0
+    columns = {"vm_pu": result.vm, "va_degree": result.va, "p_mw": drawn.real, "q_mvar": drawn.imag}
+    return {name: column[: len(net.bus)] for name, column in columns.items()}
+
+
+def _shunt_table(net: Net, result: Result) -> _Columns:
+    is_dead = result.columns("buses")["status"] == "deenergised"
+    vm = np.where(is_dead, 0.0, result.vm)[bus_rows(net, net.shunt)]
+    power = shunt_powers(net) * vm**2
+    return {"p_mw": power.real, "q_mvar": power.imag, "vm_pu": vm}
+
+
+class _BranchEnds:
+    """The `power` in MVA, the `current` in kA and the `voltage` in per unit, each by side and by branch of the grid."""
+
+    def __init__(self, result: Result) -> None:
+        flows = result.columns("branches")
+        sides = ("from", "to")
+        self._lookup = result.scan.grid.lookups["branches"]
         self.power = np.array([flows[f"p_{side}_mw"] + 1j * flows[f"q_{side}_mvar"] for side in sides])
-        self.current = np.where(closed, [flows[f"i_{side}_ka"] for side in sides], 0.0)
-        at_bus = result.vm * np.exp(1j * np.radians(np.nan_to_num(result.va)))
-        near, far = at_bus[branches.from_bus], at_bus[branches.to_bus]
-        tap = branches.ratio * np.exp(1j * np.radians(branches.shift_degree))
-        # An open end has the voltage that the other end gives it.
-        with np.errstate(invalid="ignore"):
-            near_open = far * tap / (1 + branches.impedance * branches.from_shunt)
-            far_open = near / tap / (1 + branches.impedance * branches.to_shunt)
-        self.voltage: Complexes = np.array([
-            np.where(branches.from_closed, near, np.where(closed[1], near_open, np.nan)),
-            np.where(branches.to_closed, far, np.where(closed[0], far_open, np.nan)),
-        ])  # fmt: skip
+        self.current = np.where(result.tables.network.closed, [flows[f"i_{side}_ka"] for side in sides], 0.0)
+        self.voltage = _end_voltages(result)
 
-    def rows(self, name: str, indices: Any, side: str = "") -> Ints:
-        return np.array([self._find(branch_name(name, index, side)) for index in indices], dtype=np.int64)
+    def rows(self, table: str, indices: Iterable[int], side: str = "") -> Ints:
+        """Return the grid's branches for these elements of one of the net's tables."""
+        return np.array([self._lookup.find(branch_name(table, index, side)) for index in indices], dtype=np.int64)
 
 
-def _branch_table(net: Any, name: str, ends: _Ends) -> dict[str, Floats]:
-    table, powers = net[name], {}
-    columns: dict[str, Floats] = {}
+def _end_voltages(result: Result) -> Complexes:
+    """Return the voltages by side and branch. An open end has the one that the other end gives it."""
+    branches = result.scan.grid.branches
+    from_is_live, to_is_live = result.tables.network.closed
+    at_bus = result.vm * np.exp(1j * np.radians(np.nan_to_num(result.va)))
+    at_from = at_bus[branches.from_bus]
+    at_to = at_bus[branches.to_bus]
+    tap = branches.ratio * np.exp(1j * np.radians(branches.shift_degree))
+    with np.errstate(invalid="ignore"):
+        from_if_open = at_to * tap / (1 + branches.impedance * branches.from_shunt)
+        to_if_open = at_from / tap / (1 + branches.impedance * branches.to_shunt)
+    from_voltage = np.select([branches.from_closed, to_is_live], [at_from, from_if_open], np.nan)
+    to_voltage = np.select([branches.to_closed, from_is_live], [at_to, to_if_open], np.nan)
+    return np.array([from_voltage, to_voltage])
+
+
+def _branch_table(net: Net, name: str, ends: _BranchEnds) -> _Columns:
+    columns: _Columns = {}
+    powers = []
     for side in SIDES[name]:
-        at = branch_side(name, side), ends.rows(name, table.index, side)
-        powers[side], voltage = ends.power[at], ends.voltage[at]
-        columns |= {f"p_{side}_mw": powers[side].real, f"q_{side}_mvar": powers[side].imag}
-        columns[f"i_{side}_ka"] = ends.current[at]
+        end = branch_side(name, side)
+        rows = ends.rows(name, net[name].index, side)
+        power = ends.power[end, rows]
+        powers.append(power)
+        columns[f"p_{side}_mw"] = power.real
+        columns[f"q_{side}_mvar"] = power.imag
+        columns[f"i_{side}_ka"] = ends.current[end, rows]
         if name != "impedance":
-            columns |= {f"vm_{side}_pu": np.abs(voltage), f"va_{side}_degree": np.angle(voltage, deg=True)}
-    loss = np.sum(list(powers.values()), axis=0)
-    columns |= {"pl_mw": loss.real, "ql_mvar": loss.imag}
+            columns[f"vm_{side}_pu"] = np.abs(ends.voltage[end, rows])
+            columns[f"va_{side}_degree"] = np.angle(ends.voltage[end, rows], deg=True)
+    loss = np.sum(powers, axis=0)
+    columns["pl_mw"] = loss.real
+    columns["ql_mvar"] = loss.imag
+    return columns | _loading(net, name, columns, np.abs(powers))
+
+
+def _loading(net: Net, name: str, columns: _Columns, apparent: Floats) -> _Columns:
+    """Return the columns on loading. `apparent` holds the power in MVA, by side and element."""
+    table = net[name]
+
+    def percent(share: Floats) -> Floats:
+        return 100 * share / numbers(table, "df") / numbers(table, "parallel")
+
+    if name == "line":
+        current = np.maximum(columns["i_from_ka"], columns["i_to_ka"])
+        return {"i_ka": current, "loading_percent": percent(current / numbers(table, "max_i_ka"))}
+    if name == "trafo":
+        # By power, as pandapower's estimator has it. Its power flow goes by current.
+        return {"loading_percent": percent(apparent.max(axis=0) / numbers(table, "sn_mva"))}
     if name == "trafo3w":
-        shares = [np.abs(power) / numbers(table, f"sn_{side}_mva") for side, power in powers.items()]
-        columns["loading_percent"] = 100 * np.max(shares, axis=0)
-    elif name != "impedance":
-        if name == "line":
-            columns["i_ka"] = np.maximum(columns["i_from_ka"], columns["i_to_ka"])
-            share = columns["i_ka"] / numbers(table, "max_i_ka")
-        else:
-            # By power, as pandapower's estimator has it. Its power flow goes by current.
-            share = np.abs(list(powers.values())).max(axis=0) / numbers(table, "sn_mva")
-        columns["loading_percent"] = 100 * share / numbers(table, "df") / numbers(table, "parallel")
-    return columns
+        ratings = np.array([numbers(table, f"sn_{side}_mva") for side in SIDES[name]])
+        return {"loading_percent": 100 * (apparent / ratings).max(axis=0)}
+    return {}
 
 
-def _switch_table(net: Any, ends: _Ends, tables: dict[str, dict[str, Floats]]) -> dict[str, Floats]:
+def _switch_table(net: Net, ends: _BranchEnds, branch_tables: dict[str, _Columns]) -> _Columns:
+    """Return each switch's current, and the powers of those between buses."""
     switches = net.switch
-    current, power = np.full(len(switches), np.nan), np.full((2, len(switches)), complex(np.nan, np.nan))
-    own = np.flatnonzero((switches.et == "b") & (switches.bus != switches.element))
-    rows = ends.rows("switch", switches.index[own])
-    current[own], power[:, own] = ends.current[:, rows].max(axis=0), ends.power[:, rows]
-    for kind, name in SWITCHED.items():
-        own = np.flatnonzero(switches.et == kind)
-        rows = net[name].index.get_indexer(switches.element.iloc[own])
+    current = np.full(len(switches), np.nan)
+    power = np.full((2, len(switches)), complex(np.nan, np.nan))
+
+    between_buses = is_bus_switch(net)
+    rows = ends.rows("switch", switches.index[between_buses])
+    current[between_buses] = ends.current[:, rows].max(axis=0)
+    power[:, between_buses] = ends.power[:, rows]
+
+    for element_type, name in SWITCHED.items():
+        on_branch = np.flatnonzero(switches.et == element_type)
+        elements = net[name].index.get_indexer(switches.element.iloc[on_branch])
         for side in SIDES[name]:
-            here = net[name][f"{side}_bus"].to_numpy()[rows] == switches.bus.to_numpy()[own]
+            at_side = net[name][f"{side}_bus"].to_numpy()[elements] == switches.bus.to_numpy()[on_branch]
             # pandapower gives a line's switches the larger of its two currents.
-            current[own[here]] = tables[name]["i_ka" if name == "line" else f"i_{side}_ka"][rows[here]]
+            column = "i_ka" if name == "line" else f"i_{side}_ka"
+            current[on_branch[at_side]] = branch_tables[name][column][elements[at_side]]
     current[~flags(switches, "closed")] = 0.0
+
     rating = numbers(switches, "in_ka") if "in_ka" in switches else np.nan
+    from_power, to_power = power
     return {
-        "i_ka": current, "loading_percent": 100 * current / rating, "p_from_mw": power[0].real,
-        "q_from_mvar": power[0].imag, "p_to_mw": power[1].real, "q_to_mvar": power[1].imag,
-    }  # fmt: skip
+        "i_ka": current,
+        "loading_percent": 100 * current / rating,
+        "p_from_mw": from_power.real,
+        "q_from_mvar": from_power.imag,
+        "p_to_mw": to_power.real,
+        "q_to_mvar": to_power.imag,
+    }

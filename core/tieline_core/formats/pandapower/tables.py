@@ -1,132 +1,133 @@
-"""What pandapower's tables mean, and which of them Tieline can take."""
+"""What pandapower's tables mean, and how to get arrays out of them."""
 
 from __future__ import annotations
 
-import re
+import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from tieline_core.arrays import Bools, Complexes, Floats, Ints
 from tieline_core.errors import FileError, TielineError
 
+Net: TypeAlias = Any
+"""A `pandapowerNet`. pandapower is optional, so its class cannot be named here."""
+Frame: TypeAlias = Any
+"""One of a net's tables, as a pandas DataFrame."""
+
 SIDES = {
-    "line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv"), "impedance": ("from", "to"),
-}  # fmt: skip
+    "line": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": ("hv", "mv", "lv"),
+    "impedance": ("from", "to"),
+}
 """The tables of branches, in pandapower's own order. Each side has a column such as `hv_bus`."""
 SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+"""By a switch's `et`: the table of the branch that it sits on. With `b` it joins two buses."""
 CONSUMERS = ("load", "motor", "storage", "asymmetric_load", "ward", "xward")
+"""The tables whose positive power is drawn from the bus."""
 PRODUCERS = ("sgen", "asymmetric_sgen", "gen", "ext_grid")
+"""The tables whose positive power is fed into the bus."""
 
-_RATING = re.compile(r"(sn|vn|vkr?)(_[hml]v)?_(mva|kv|percent)|pfe_kw|i0_percent")
-_BUS_COLUMNS = (
-    {table: tuple(f"{side}_bus" for side in sides) for table, sides in SIDES.items()}
-    | dict.fromkeys((*CONSUMERS, *PRODUCERS, "shunt", "switch"), ("bus",))
-    | {"dcline": ("from_bus", "to_bus")}
-)
+_QUOTED_LENGTH = 300
+"""A message quotes at most so many characters of another library's error."""
 
 
 def is_net(thing: object) -> bool:
-    """Without importing pandapower."""
+    """Say whether something is a pandapower net, without importing pandapower."""
     return any(kind.__name__ == "pandapowerNet" for kind in type(thing).__mro__)
 
 
 @contextmanager
-def pandapower_at_work(source: object) -> Iterator[None]:
-    """pandapower meets faulty tables with whatever error pandas or NumPy raises."""
+def faults_as_file_errors(source: object) -> Iterator[None]:
+    """Silence pandapower's warnings, and turn whatever it raises on a faulty net into a FileError about `source`."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             yield
     except (TielineError, MemoryError):
         raise
-    except Exception as error:
-        cause = f"it is not a usable pandapower net ({type(error).__name__}: {str(error)[:300]})"
+    except Exception as error:  # pandapower passes on any error of pandas or NumPy
+        cause = f"it is not a usable pandapower net ({type(error).__name__}: {str(error)[:_QUOTED_LENGTH]})"
         raise FileError(source, [("", cause)]) from error
 
 
-def numbers(table: Any, column: str) -> Floats:
+def is_table(entry: object) -> bool:
+    """Say whether an entry of a net is a DataFrame."""
+    return hasattr(entry, "columns")
+
+
+def working_copy(net: Net) -> Net:
+    """Return a copy for pandapower to write into. Controllers and profiles are shared, since they need no copy."""
+    copied = copy.copy(net)
+    for name, entry in net.items():
+        if is_table(entry):
+            copied[name] = entry.copy()
+    copied["_pd2ppc_lookups"] = dict.fromkeys(net["_pd2ppc_lookups"])
+    return copied
+
+
+def numbers(table: Frame, column: str) -> Floats:
+    """Return a copy of a column as floats, with NaN for what is missing."""
     return table[column].to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def flags(table: Any, column: str = "in_service") -> Bools:
+def powers(table: Frame, active: str, reactive: str) -> Complexes:
+    """Return two columns as complex powers."""
+    return numbers(table, active) + 1j * numbers(table, reactive)
+
+
+def flags(table: Frame, column: str = "in_service") -> Bools:
+    """Return a copy of a column as booleans, with False for what is missing."""
     return table[column].to_numpy(dtype=bool, na_value=False, copy=True)
 
 
-def bus_rows(net: Any, table: Any, column: str = "bus") -> Ints:
+def bus_rows(net: Net, table: Frame, column: str = "bus") -> Ints:
+    """Return the positions in `net.bus` of the buses that a column names, or -1. The grid's rows are the same."""
     return net.bus.index.get_indexer(table[column])
 
 
-def bus_switches(net: Any) -> Any:
-    return net.switch[(net.switch.et == "b") & (net.switch.bus != net.switch.element)]
+def is_bus_switch(net: Net) -> Bools:
+    """Mark the switches that join two different buses. Each is a branch of the grid."""
+    switches = net.switch
+    joins_two_buses = (switches.et == "b") & (switches.bus != switches.element)
+    return joins_two_buses.to_numpy(dtype=bool, na_value=False)
 
 
 def branch_name(table: str, index: object, side: str = "") -> str:
+    """Return the id of an element's branch in the grid. A `trafo3w` has one for each side."""
     return f"{table} {index} {side}" if table == "trafo3w" else f"{table} {index}"
 
 
 def branch_side(table: str, side: str) -> int:
-    """Power runs from the high side to the star point, and from there to the others."""
-    return int(side != SIDES.get(table, ("from",))[0])
+    """Return the end of the grid's branch that is this side of an element: 0 for from, and 1 for to.
+
+    The branches of a `trafo3w` run from the high side to the star point, and from there to the other sides.
+    """
+    return 0 if side == SIDES[table][0] else 1
 
 
-def shunt_powers(net: Any) -> Complexes:
-    """What each shunt draws at its bus's nominal voltage."""
+def shunt_powers(net: Net) -> Complexes:
+    """Return what each shunt draws at its bus's nominal voltage, in MVA."""
     shunts = net.shunt
-    power = (numbers(shunts, "p_mw") + 1j * numbers(shunts, "q_mvar")) * numbers(shunts, "step")
+    power = powers(shunts, "p_mw", "q_mvar") * numbers(shunts, "step")
     if "step_dependency_table" in shunts:
-        for row in np.flatnonzero(flags(shunts, "step_dependency_table") & flags(shunts)):
-            steps, shunt = net.shunt_characteristic_table, shunts.iloc[row]
-            found = steps[(steps.id_characteristic == shunt.id_characteristic_table) & (steps.step == shunt.step)]
-            power[row] = complex(found.p_mw.iloc[0], found.q_mvar.iloc[0]) if len(found) else np.nan
-    rated, nominal = numbers(shunts, "vn_kv"), numbers(net.bus, "vn_kv")[bus_rows(net, shunts)]
-    return np.where(flags(shunts), power * np.where(np.isnan(rated), 1.0, nominal / rated) ** 2, 0)
+        for row in np.flatnonzero(flags(shunts, "step_dependency_table") & flags(shunts)).tolist():
+            power[row] = _tabulated_power(net, row)
+    rated_kv = numbers(shunts, "vn_kv")
+    nominal_kv = numbers(net.bus, "vn_kv")[bus_rows(net, shunts)]
+    voltage_ratio = np.where(np.isnan(rated_kv), 1.0, nominal_kv / rated_kv)
+    return np.where(flags(shunts), power * voltage_ratio**2, 0)
 
 
-def faults_in(net: Any) -> Iterator[tuple[str, str]]:
-    """Each as an element and a cause."""
-    repeating = [name for name in ("bus", "measurement", *_BUS_COLUMNS) if not net[name].index.is_unique]
-    for name in repeating:
-        yield from _each(name, net[name], net[name].index.duplicated(), "its index is there twice")
-    if repeating:
-        return
-    for name in ("sn_mva", "f_hz"):
-        if not (isinstance(net[name], Real) and 0 < float(net[name]) < np.inf):
-            yield name, f"it must be a number above 0, not {str(net[name])[:40]!r}"
-    for name in ("trafo", "trafo3w"):
-        for rating in filter(_RATING.fullmatch, map(str, net[name].columns)):
-            yield from _each(name, net[name], ~np.isfinite(numbers(net[name], rating)), f"it has no {rating}")
-    yield from _each("bus", net.bus, ~(numbers(net.bus, "vn_kv") > 0), "its vn_kv must be above 0")
-    yield from _each("bus", net.bus, net.bus.index < 0, "its index is negative")
-    for name, table in net.items():
-        if not hasattr(table, "columns") or not len(table) or name.startswith(("res_", "_")):
-            continue
-        if name == "bus" or name in _BUS_COLUMNS:
-            state = "closed" if name == "switch" else "in_service"
-            yield from _each(name, table, ~table[state].isin([True, False]), f"{state} is neither true nor false")
-            for column in _BUS_COLUMNS.get(name, ()):
-                yield from _each(name, table, bus_rows(net, table, column) < 0, f"its {column} is not in the bus table")
-        elif "in_service" in table and (name == "bus_dc" or any("bus" in str(c).split("_") for c in table.columns)):
-            yield from _each(name, table, flags(table), "Tieline cannot model this kind of element")
-        if "tap_dependent_impedance" in table:
-            cause = "its impedance follows a characteristic object; give it a trafo_characteristic_table instead"
-            yield from _each(name, table, flags(table, "tap_dependent_impedance"), cause)
-    switches = net.switch
-    yield from _each("switch", switches, ~switches.et.isin(["b", *SWITCHED]), "its et is not b, l, t or t3")
-    for kind, name in ({"b": "bus"} | SWITCHED).items():
-        own = switches[switches.et == kind]
-        known = own.element.isin(net[name].index).to_numpy()
-        yield from _each("switch", own, ~known, f"its element is not in the {name} table")
-        if name in SIDES:
-            opened = own[known & ~flags(own, "closed")]
-            ends = net[name].loc[opened.element, list(_BUS_COLUMNS[name])].to_numpy()
-            astray = (ends != opened.bus.to_numpy()[:, None]).all(axis=1)
-            yield from _each("switch", opened, astray, f"its bus is at no end of its {name}")
-
-
-def _each(name: str, table: Any, wrong: Bools, cause: str) -> Iterator[tuple[str, str]]:
-    return ((f"{name} {index}", cause) for index in table.index[np.asarray(wrong)])
+def _tabulated_power(net: Net, row: int) -> complex:
+    """Return a shunt's power from its table of steps, or NaN if that lacks its step."""
+    shunt = net.shunt.iloc[row]
+    steps = net.shunt_characteristic_table
+    found = steps[(steps.id_characteristic == shunt.id_characteristic_table) & (steps.step == shunt.step)]
+    if not len(found):
+        return np.nan
+    return complex(found.p_mw.iloc[0], found.q_mvar.iloc[0])

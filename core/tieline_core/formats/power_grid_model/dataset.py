@@ -10,15 +10,20 @@ from typing import Any
 
 from tieline_core.errors import FileError, listing
 
-APPLIANCES = {"source": 2, "shunt": 3, "sym_load": 4, "asym_load": 4, "sym_gen": 5, "asym_gen": 5}
-"""With the terminal type that a sensor on each must state."""
+APPLIANCES = ("source", "shunt", "sym_load", "asym_load", "sym_gen", "asym_gen")
 BRANCHES = ("line", "link", "generic_branch", "transformer")
 THREE_WINDING = "three_winding_transformer"
-SENSORS = ("sym_voltage_sensor", "sym_power_sensor", "sym_current_sensor")
+_SENSORS = ("sym_voltage_sensor", "sym_power_sensor", "sym_current_sensor")
 _PASSED_OVER = ("transformer_tap_regulator", "voltage_regulator", "fault")
 """They take no part in power-grid-model's own estimate either."""
-_KNOWN = ("node", *APPLIANCES, *BRANCHES, THREE_WINDING, *SENSORS, *_PASSED_OVER)
+_KNOWN = ("node", *APPLIANCES, *BRANCHES, THREE_WINDING, *_SENSORS, *_PASSED_OVER)
+
 _LARGEST_ID = 2**53
+"""Up to here a float holds every whole number exactly."""
+_LARGEST_NUMBER = 1e308
+"""About the largest float. JSON's whole numbers can be larger."""
+_LARGEST_SIGMA = 1e100
+"""A larger sigma is as good as infinite, and its square might overflow."""
 
 
 class ComponentError(Exception):
@@ -27,115 +32,149 @@ class ComponentError(Exception):
 
 @dataclass(frozen=True)
 class Component:
+    """One row of the dataset. Its methods raise a ComponentError for an attribute that is missing or unfit."""
+
     kind: str
     id: int
-    attributes: dict[str, Any]
+    attributes: dict[str, object]
 
     def __str__(self) -> str:
-        """A bare "line 4" would pass for a place in the file."""
+        """Name it with the word "id", since a bare "line 4" would pass for a place in the file."""
         return f"{self.kind} with id {self.id}"
 
     def has(self, name: str) -> bool:
+        """Say whether an attribute is given. Null and NaN count as not given."""
         value = self.attributes.get(name)
-        return value is not None and value == value
+        is_nan = isinstance(value, float) and math.isnan(value)
+        return value is not None and not is_nan
 
     def number(self, name: str, default: float | None = None) -> float:
-        if not self.has(name):
-            if default is None:
-                raise ComponentError(f"{name} is missing")
-            return default
-        return _finite(name, self.attributes[name])
+        """Return an attribute that is a finite number. Without a default it must be given."""
+        if self.has(name):
+            return _finite(name, self.attributes[name])
+        if default is None:
+            raise ComponentError(f"{name} is missing")
+        return default
 
     def total(self, name: str) -> float:
-        """Over the phases, where it has three."""
+        """Return an attribute, summed over the phases if it has three. One that is not given is 0."""
         value = self.attributes.get(name)
         if isinstance(value, list):
             return sum(_finite(name, part) for part in value if part is not None)
         return self.number(name, 0.0)
 
     def positive(self, name: str) -> float:
-        if (value := self.number(name)) <= 0:
+        """Return an attribute that must be above 0."""
+        value = self.number(name)
+        if value <= 0:
             raise ComponentError(f"{name} is {value:g}; it must be above 0")
         return value
 
     def choice(self, name: str, *allowed: int) -> int:
-        if (value := self.number(name)) not in allowed:
+        """Return an attribute that must be one of these codes."""
+        value = self.number(name)
+        if value not in allowed:
             raise ComponentError(f"{name} is {value:g}; it must be {' or '.join(map(str, allowed))}")
         return int(value)
 
     def flag(self, name: str) -> bool:
+        """Return an attribute that must be 0 or 1."""
         return bool(self.choice(name, 0, 1))
 
     def sigma(self, name: str) -> float:
-        """One whose square would overflow is as good as infinite."""
+        """Return a standard deviation, which may be infinite but not negative."""
         if self.attributes.get(name) in ("inf", "+inf", math.inf):
             return math.inf
-        if (value := self.number(name)) < 0:
+        value = self.number(name)
+        if value < 0:
             raise ComponentError(f"{name} is negative")
-        return value if value < 1e100 else math.inf
+        return value if value < _LARGEST_SIGMA else math.inf
 
 
-def _finite(name: str, value: Any) -> float:
-    if not isinstance(value, int | float) or not abs(value) < 1e308:
-        raise ComponentError(f"{name} is {str(value)[:40]!r}, not a finite number")
-    return float(value)
+def _finite(name: str, value: object) -> float:
+    if isinstance(value, int | float) and abs(value) < _LARGEST_NUMBER:
+        return float(value)
+    raise ComponentError(f"{name} is {str(value)[:40]!r}, not a finite number")
 
 
 class Dataset:
+    """The components of a parsed JSON document. It collects their faults, so that one error can name them all."""
+
     def __init__(self, document: dict[str, Any], path: Path) -> None:
         self.path = path
-        self.faults: list[tuple[str, str]] = []
-        self.by_id: dict[int, Component] = {}
-        if document.get("type", "input") != "input" or document.get("is_batch"):
-            what = "a batch" if document.get("is_batch") else f"of type '{document['type']}'"
-            raise FileError(path, [("", f"this power-grid-model dataset is {what}; give a single one of type 'input'")])
-        data, names = document.get("data", document), document.get("attributes") or {}
-        if not isinstance(data, dict) or not isinstance(names, dict):
+        self._faults: list[tuple[str, str]] = []
+        self._by_id: dict[int, Component] = {}
+        _require_single_input(document, path)
+        data = document.get("data", document)
+        attribute_names = document.get("attributes") or {}
+        if not isinstance(data, dict) or not isinstance(attribute_names, dict):
             raise FileError(path, [("", "'data' and 'attributes' must be objects with a key for each component")])
         for kind, rows in data.items():
-            if not isinstance(rows, list):
-                self.faults.append((kind, "it must be a list"))
-                continue
-            read = [found for at, row in enumerate(rows, 1) if (found := self._add(kind, at, row, names.get(kind)))]
-            if read and kind not in _KNOWN:
-                self.faults.append((f"{kind} {listing(c.id for c in read)}", "Tieline cannot model this component"))
+            self._add_all(kind, rows, attribute_names.get(kind))
         self.raise_faults()
 
-    def _add(self, kind: str, at: int, row: Any, names: Any) -> Component | None:
-        place = f"{kind}, entry {at}"
-        if isinstance(row, list) and isinstance(names, list) and len(row) == len(names):
-            row = dict(zip(map(str, names), row, strict=True))
+    def _add_all(self, kind: str, rows: object, attribute_names: object) -> None:
+        if not isinstance(rows, list):
+            self._faults.append((kind, "it must be a list"))
+            return
+        added = []
+        for position, row in enumerate(rows, 1):
+            try:
+                added.append(self._add(kind, row, attribute_names))
+            except ComponentError as error:
+                self._faults.append((f"{kind}, entry {position}", str(error)))
+        if added and kind not in _KNOWN:
+            self._faults.append((f"{kind} {listing(added)}", "Tieline cannot model this component"))
+
+    def _add(self, kind: str, row: object, attribute_names: object) -> int:
+        """Add one row, which is an object or, in the compact form, a list of values. Return its id."""
+        if isinstance(row, list) and isinstance(attribute_names, list) and len(row) == len(attribute_names):
+            row = dict(zip(map(str, attribute_names), row, strict=True))
         if not isinstance(row, dict):
-            self.faults.append((place, "it must be an object, or a list with a value for each name in 'attributes'"))
-        elif not isinstance(number := row.get("id"), int | float) or number % 1 or abs(number) > _LARGEST_ID:
-            self.faults.append((place, "it needs a whole number as its id"))
-        elif (number := int(number)) in self.by_id:
-            self.faults.append((place, f"its id is also that of {self.by_id[number]}"))
-        else:
-            self.by_id[number] = Component(kind, number, row)
-            return self.by_id[number]
-        return None
+            raise ComponentError("it must be an object, or a list with a value for each name in 'attributes'")
+        given = row.get("id")
+        if not isinstance(given, int | float) or given % 1 != 0 or abs(given) > _LARGEST_ID:
+            raise ComponentError("it needs a whole number as its id")
+        number = int(given)
+        if number in self._by_id:
+            raise ComponentError(f"its id is also that of {self._by_id[number]}")
+        self._by_id[number] = Component(kind, number, row)
+        return number
 
     def of_kind(self, *kinds: str) -> Iterator[Component]:
-        return (component for component in self.by_id.values() if component.kind in kinds)
+        """Yield the components of these kinds, in the file's order."""
+        return (component for component in self._by_id.values() if component.kind in kinds)
 
     def target(self, component: Component, name: str, *kinds: str) -> Component:
+        """Return the component whose id is in the attribute `name`. It must be of one of these kinds."""
         number = component.number(name)
-        found = self.by_id.get(int(number)) if number.is_integer() else None
+        found = self._by_id.get(int(number)) if number.is_integer() else None
         if found is None or found.kind not in kinds:
-            raise ComponentError(f"{name} is {found or f'{number:.15g}'}, which is no {' or '.join(kinds)}")
+            described = f"{number:.15g}" if found is None else str(found)
+            raise ComponentError(f"{name} is {described}, which is no {' or '.join(kinds)}")
         return found
 
     def read_each(self, read: Callable[[Component], None], *kinds: str) -> None:
-        """Collects the faults of all."""
+        """Call `read` for each component of these kinds, and collect the faults that it raises."""
         for component in self.of_kind(*kinds):
             try:
                 read(component)
             except ComponentError as error:
-                self.faults.append((str(component), str(error)))
+                self._faults.append((str(component), str(error)))
             except ArithmeticError:
-                self.faults.append((str(component), "its numbers are out of range"))
+                self._faults.append((str(component), "its numbers are out of range"))
 
     def raise_faults(self) -> None:
-        if self.faults:
-            raise FileError(self.path, self.faults)
+        """Raise a FileError with all the faults so far, if there are any."""
+        if self._faults:
+            raise FileError(self.path, self._faults)
+
+
+def _require_single_input(document: dict[str, Any], path: Path) -> None:
+    if document.get("is_batch"):
+        what = "a batch"
+    elif document.get("type", "input") != "input":
+        what = f"of type '{document['type']}'"
+    else:
+        return
+    raise FileError(path, [("", f"this power-grid-model dataset is {what}; give a single one of type 'input'")])

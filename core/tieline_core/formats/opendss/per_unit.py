@@ -1,0 +1,116 @@
+"""Numbering a circuit's nodes as the grid's buses, and choosing the bases that turn it into per unit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tieline_core.arrays import Bools, Complexes, Ints
+from tieline_core.formats.opendss.circuit import TRANSFORMERS, Circuit, Element
+
+LIVE_VOLTAGE = 0.1
+"""In per unit. A node with less is cut off, and has at most an induced voltage."""
+_DEAD_SHARE_OF_RATING = 0.3
+"""A bus below this share of the lowest rating is cut off, so its voltage says nothing of its level."""
+_LOWEST_FIT = 0.7
+_HIGHEST_FIT = 1.4
+"""The script's base is kept if the solved voltage is between these, in per unit. A base that is off by √3 is not."""
+_BASE_MVA_WITHOUT_LOAD = 3.0
+"""1 MVA for each phase."""
+_DEMAND_PER_PHASE_BASE = 1.5
+"""A phase's base is the largest power of ten up to the demand over this, which is twice what a phase carries."""
+_LEAST_DEMAND_MVA = 0.15
+"""A smaller demand counts as this, which puts a floor under the base."""
+
+
+class Primitive(NamedTuple):
+    """An element's admittance matrix in per unit, ordered by terminal and then by phase."""
+
+    rows: Ints
+    """The row in the table of buses that each of the matrix's rows belongs to."""
+    admittance: Complexes
+
+    @property
+    def from_rows(self) -> Ints:
+        """The rows at a branch's first terminal."""
+        return self.rows[: len(self.rows) // 2]
+
+    @property
+    def to_rows(self) -> Ints:
+        """The rows at a branch's second terminal."""
+        return self.rows[len(self.rows) // 2 :]
+
+
+class NodeTable:
+    """The nodes that some elements use, each as a row of the grid's buses, with its base and its solved voltage."""
+
+    def __init__(self, circuit: Circuit, elements: list[Element]) -> None:
+        used = {node for element in elements for node in element.nodes}
+        # The engine's order of buses comes first. It does not list those that only disabled elements reach.
+        buses = dict.fromkeys([*circuit.base_kv, *sorted(node.bus for node in used)])
+        rank = {bus: position for position, bus in enumerate(buses)}
+        self.nodes = sorted(used, key=lambda node: (rank[node.bus], node.number))
+        self.row_of = {node: row for row, node in enumerate(self.nodes)}
+        self.phase = np.array([node.number for node in self.nodes], dtype=np.int64)
+
+        bases = _base_voltages(circuit, [node.bus for node in self.nodes])
+        self.base_kv = np.array([bases[node.bus] for node in self.nodes])
+        self.base_mva = _base_power(circuit)
+        volts = np.array([circuit.volts.get(node, 0j) for node in self.nodes])
+        self.voltage = volts * np.sqrt(3) / 1000 / self.base_kv
+
+    def primitive(self, element: Element) -> Primitive:
+        """Return a passive element's admittances in per unit."""
+        keys = [(element.buses.index(node.bus), node.number) for node in element.nodes]
+        order = sorted(range(len(keys)), key=lambda position: keys[position])
+        rows = np.array([self.row_of[element.nodes[position]] for position in order])
+        base_kv = self.base_kv[rows]
+        return Primitive(rows, element.admittance[np.ix_(order, order)] * np.outer(base_kv, base_kv) / self.base_mva)
+
+    def is_closed(self, element: Element, rows: Ints) -> Bools:
+        """Mark those of these rows at which the element's conductor is closed."""
+        return np.array([self.nodes[row] not in element.opened for row in rows], dtype=bool)
+
+
+def _base_power(circuit: Circuit) -> float:
+    """Return a base in MVA such that a phase's base is a power of ten, near what the phase carries."""
+    demand = sum(abs(element.powers.sum()) for element in circuit.elements if element.kind == "load")
+    if not demand:
+        return _BASE_MVA_WITHOUT_LOAD
+    exponent = np.floor(np.log10(max(demand, _LEAST_DEMAND_MVA) / _DEMAND_PER_PHASE_BASE))
+    return float(f"3e{exponent:.0f}")  # through text, since 3 * 0.1 is not quite 0.3
+
+
+def _base_voltages(circuit: Circuit, buses: list[str]) -> dict[str, float]:
+    """Return the bases in kV: the script's if it fits the solution, else the nearest rating, else a neighbour's."""
+    solved_kv: dict[str, float] = {}
+    for node, volts in circuit.volts.items():
+        solved_kv[node.bus] = max(solved_kv.get(node.bus, 0.0), abs(volts) * np.sqrt(3) / 1000)
+    rated = np.array(circuit.rated_kv)
+    bases = {}
+    for bus in buses:
+        given = circuit.base_kv.get(bus, 0.0)
+        solved = solved_kv.get(bus, 0.0)
+        if solved < _DEAD_SHARE_OF_RATING * rated.min():
+            continue
+        if _LOWEST_FIT * given < solved < _HIGHEST_FIT * given:
+            bases[bus] = given
+        else:
+            bases[bus] = float(rated[np.abs(np.log(rated / solved)).argmin()])
+    bases = _spread_along_lines(circuit, bases)
+    return {bus: bases.get(bus) or circuit.base_kv.get(bus) or float(rated[0]) for bus in buses}
+
+
+def _spread_along_lines(circuit: Circuit, bases: dict[str, float]) -> dict[str, float]:
+    """Give each bus without a base that of a bus which lines, even open ones, join it to."""
+    neighbours = []
+    for element in circuit.closed.values():
+        if element.kind not in TRANSFORMERS and len(element.buses) == 2:
+            first, second = element.buses
+            neighbours += [(first, second), (second, first)]
+    while True:
+        reached = {bus: bases[other] for bus, other in neighbours if other in bases and bus not in bases}
+        if not reached:
+            return bases
+        bases = bases | reached

@@ -1,0 +1,145 @@
+"""The pi sections of power-grid-model's lines and transformers, in per unit of `BASE_VA` and the nodes' ratings."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from tieline_core.formats.power_grid_model.dataset import Component, ComponentError
+
+BASE_VA = 1e6
+"""The base power while reading. The grid gets one that suits it afterwards."""
+_HERTZ = 50.0
+"""The file states no frequency. This is power-grid-model's default."""
+_DEGREES_PER_CLOCK_HOUR = 30
+_WINDING_PAIRS = ((1, 2), (1, 3), (2, 3))
+
+
+class Section(NamedTuple):
+    """An ideal transformer at the from end, then a pi section. With the defaults it is a link without impedance."""
+
+    impedance: complex = 0j
+    shunt: complex = 0j
+    """Of both ends together."""
+    ratio: float = 1.0
+    shift_degree: float = 0.0
+
+
+def branch_section(branch: Component, from_volts: float, to_volts: float) -> Section:
+    """Return the section of a branch with two ends, between nodes with these rated voltages."""
+    base_ohms = to_volts**2 / BASE_VA
+    if branch.kind == "line":
+        if not math.isclose(from_volts, to_volts):
+            raise ComponentError(f"it joins nodes rated {from_volts:g} V and {to_volts:g} V")
+        siemens = 2 * math.pi * _HERTZ * branch.number("c1") * complex(branch.number("tan1"), 1)
+        return Section(_series_ohms(branch) / base_ohms, siemens * base_ohms)
+    if branch.kind == "generic_branch":
+        siemens = complex(branch.number("g1"), branch.number("b1"))
+        return Section(
+            impedance=_series_ohms(branch) / base_ohms,
+            shunt=siemens * base_ohms,
+            ratio=branch.number("k", 1.0),
+            shift_degree=math.degrees(branch.number("theta", 0.0)),
+        )
+    if branch.kind == "transformer":
+        return _transformer_section(branch, from_volts, to_volts, base_ohms)
+    return Section()
+
+
+def _series_ohms(branch: Component) -> complex:
+    return complex(branch.number("r1"), branch.number("x1"))
+
+
+def _transformer_section(transformer: Component, from_volts: float, to_volts: float, base_ohms: float) -> Section:
+    from_winding, to_winding = _winding_volts(transformer, 2)
+    rating = transformer.positive("sn")
+    series = _from_magnitude(_at_tap(transformer, "uk"), _at_tap(transformer, "pk") / rating)
+    to_grid_base = to_winding**2 / rating / base_ohms
+    return Section(
+        impedance=series * to_grid_base,
+        shunt=_magnetising(transformer, rating) / to_grid_base,
+        ratio=from_winding / from_volts / (to_winding / to_volts),
+        shift_degree=_shift_degree(transformer.number("clock")),
+    )
+
+
+def star_sections(transformer: Component, node_volts: list[float]) -> list[Section]:
+    """Return the sections from a three-winding transformer's nodes, which have these ratings, to its star point.
+
+    The star point has the first node's rated voltage. The magnetising branch is in the first section.
+    """
+    winding_volts = _winding_volts(transformer, 3)
+    ratings = [transformer.positive(f"sn_{side}") for side in (1, 2, 3)]
+    first_ratio = winding_volts[0] / node_volts[0]
+    sections = []
+    for side in (1, 2, 3):
+        impedance = _star_impedance(transformer, side, ratings) * first_ratio**2
+        ratio = winding_volts[side - 1] / node_volts[side - 1] / first_ratio
+        if side == 1:
+            shunt = _magnetising(transformer, ratings[0]) * ratings[0] / BASE_VA
+            sections.append(Section(impedance, shunt / first_ratio**2, ratio))
+        else:
+            shift = _shift_degree(-transformer.number(f"clock_1{side}"))
+            sections.append(Section(impedance, ratio=ratio, shift_degree=shift))
+    return sections
+
+
+def _star_impedance(transformer: Component, side: int, ratings: list[float]) -> complex:
+    """Return one arm of the star. Magnitudes and losses go from delta to star apart, as in power-grid-model."""
+    magnitudes = []
+    resistances = []
+    for first, second in _WINDING_PAIRS:
+        rating = min(ratings[first - 1], ratings[second - 1])
+        share = (0.5 if side in (first, second) else -0.5) * BASE_VA / rating
+        magnitudes.append(share * _at_tap(transformer, f"uk_{first}{second}"))
+        resistances.append(share * _at_tap(transformer, f"pk_{first}{second}") / rating)
+    return _from_magnitude(sum(magnitudes), sum(resistances))
+
+
+def _from_magnitude(magnitude: float, real: float) -> complex:
+    """Return the number with this magnitude and real part. The imaginary part takes the magnitude's sign."""
+    imaginary = math.sqrt(max(magnitude**2 - real**2, 0.0))
+    return complex(real, math.copysign(imaginary, magnitude))
+
+
+def _magnetising(transformer: Component, rating: float) -> complex:
+    """Return the admittance that the no-load test gives, in per unit of the rating."""
+    return _from_magnitude(transformer.number("i0"), transformer.number("p0") / rating).conjugate()
+
+
+def _shift_degree(clock: float) -> float:
+    """Return a vector group's phase shift, between -180 and 180 degrees."""
+    return (_DEGREES_PER_CLOCK_HOUR * clock + 180) % 360 - 180
+
+
+def _tap_steps(transformer: Component) -> float:
+    """Return the steps from the nominal position towards tap_max, whichever way the positions are numbered."""
+    nominal = transformer.number("tap_nom", 0.0)
+    tap_min = transformer.number("tap_min")
+    tap_max = transformer.number("tap_max")
+    lowest, highest = sorted([tap_min, tap_max])
+    position = min(max(transformer.number("tap_pos", nominal), lowest), highest)
+    direction = 1 if tap_max > tap_min else -1
+    return (position - nominal) * direction
+
+
+def _winding_volts(transformer: Component, count: int) -> list[float]:
+    """Return each winding's voltage at the present tap."""
+    volts = [transformer.positive(f"u{side + 1}") for side in range(count)]
+    tap_side = transformer.choice("tap_side", *range(count))
+    volts[tap_side] += _tap_steps(transformer) * transformer.number("tap_size")
+    if min(volts) <= 0:
+        raise ComponentError("its tap leaves a winding with no voltage")
+    return volts
+
+
+def _at_tap(transformer: Component, name: str) -> float:
+    """Return a short-circuit test's value, interpolated between the nominal tap and the end of the range."""
+    at_nominal = transformer.number(name)
+    steps = _tap_steps(transformer)
+    end = "max" if steps > 0 else "min"
+    steps_to_end = abs(transformer.number(f"tap_{end}") - transformer.number("tap_nom", 0.0))
+    if not steps_to_end:
+        return at_nominal
+    at_end = transformer.number(f"{name}_{end}", at_nominal)
+    return at_nominal + (at_end - at_nominal) * abs(steps) / steps_to_end
