@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-import importlib
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tieline import api
 from tieline.commands import common
 from tieline.commands.common import say, with_progress
 from tieline_core.errors import InputError
+from tieline_sims.bench import BENCHMARKS, BenchmarkSettings
 from tieline_sims.studies import STUDIES
 
 if TYPE_CHECKING:
     from tieline_sims.figures import Findings
 
 Quick = Annotated[bool, typer.Option("--quick", help="A small run, for a first look.")]
-
-
 Feeder = Annotated[Path | None, typer.Option(metavar="PATH", help="IEEE 123's OpenDSS master file, or its folder.")]
 
 
 def bench(
-    name: Annotated[str, typer.Argument(metavar="speed|traffic|methods|endurance")],
+    name: Annotated[str, typer.Argument(metavar="|".join(BENCHMARKS))],
     out: common.Folder,
     quick: Quick = False,
     grid: Annotated[str | None, typer.Option(help="For traffic: the one grid to use.")] = None,
@@ -34,19 +32,12 @@ def bench(
     report: common.Report = True,
 ) -> None:
     """Time Tieline beside its peers, count what crosses the wire, or wear out and kill its services."""
-    from tieline_sims.bench import endurance, methods, speed, traffic
-
+    if name not in BENCHMARKS:
+        raise InputError(f"there is no benchmark '{name}'; choose from {', '.join(BENCHMARKS)}")
+    _prepare_folder(out)
     progress = partial(with_progress, what="Measuring")
-    runs = {
-        "speed": lambda: speed.speed(api.Estimator, quick, progress),
-        "traffic": lambda: traffic.traffic(traffic.setups(quick, grid, areas), progress),
-        "methods": lambda: methods.methods(quick, feeder, progress),
-        "endurance": lambda: endurance.endurance(quick, progress),
-    }
-    if name not in runs:
-        raise InputError(f"there is no benchmark '{name}'; choose from {', '.join(runs)}")
-    _prepare(out)
-    _present(runs[name](), out, report)
+    findings = BENCHMARKS[name](BenchmarkSettings(quick, progress, grid, areas, feeder))
+    _present(findings, out, report)
 
 
 def study(
@@ -64,23 +55,29 @@ def study(
 
     if name not in STUDIES:
         raise InputError(f"there is no study '{name}'; choose from {', '.join(STUDIES)}")
-    _prepare(out)
+
+    def progress(answers: Iterable[object], count: int) -> Iterable[object]:
+        return with_progress(answers, name, count)
+
+    _prepare_folder(out)
     with executor_for(workers, scheduler) as executor:
-        settings = Settings(quick, seed, executor, lambda answers, count: with_progress(answers, name, count), feeder)
-        findings = importlib.import_module(f"tieline_sims.studies.{STUDIES[name]}").study(settings)
+        findings = STUDIES[name](Settings(quick, seed, executor, progress, feeder))
     _present(findings, out, report)
 
 
-def _prepare(out: Path) -> None:
+def _prepare_folder(out: Path) -> None:
+    """Make the folder, and remove an earlier run's figures, so that they cannot pass for this run's if it fails."""
     out.mkdir(parents=True, exist_ok=True)
     for name in ("figures.json", "report.html"):
         (out / name).unlink(missing_ok=True)
 
 
 def _present(findings: Findings, out: Path, report: bool) -> None:
+    """Write the files of the findings, and print each figure beside the one to meet."""
     from tieline.report.findings_report import write_findings
 
     write_findings(findings, out, report)
     for figure in findings.figures:
-        say(f"{'met   ' if figure.met else 'MISSED'} {figure.name}: {figure.measured:.4g} against {figure.published:g}")
+        verdict = "met" if figure.met else "MISSED"
+        say(f"{verdict:<6} {figure.name}: {figure.measured:.4g} against {figure.published:g}")
     say(f"tables and plots in {out}")

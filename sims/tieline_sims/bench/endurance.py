@@ -5,104 +5,187 @@ from __future__ import annotations
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tieline.launcher.session import Session
 from tieline_core.errors import ClusterError, import_extra
+from tieline_core.grid.tables import Grid
+from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
-from tieline_core.methods.table import COUPLINGS
-from tieline_sims.bench.cases import load_case, machine, moving_scans
+from tieline_core.methods.table import DEFAULT_METHOD, METHODS
+from tieline_core.results.result import Result
+from tieline_sims.bench import Progress
+from tieline_sims.bench.cases import load_case, machine, moving_scans, resident_megabytes
 from tieline_sims.bench.rig import Rig
-from tieline_sims.figures import Curve, Figure, Findings, Plot
+from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
 
-Progress = Callable[[Any], Any]
-_CASE, _AREAS, _DISTINCT_SCANS = "case39", 3, 50
-_SETTINGS: dict[str, Any] = {"deadline_seconds": 1.0, "settle_seconds": 0.0, "report": False}
-_WRONG = 1e-5
+_CASE = "case39"
+_AREAS = 3
+
+_DISTINCT_SCANS = 50
+"""So many scans are simulated, and then fed over and over with new times."""
+
+_BATCHES = 100
+"""The long run is fed in so many batches, and the memory is read after each."""
+
+_WARM_UP_BATCHES = 10
+"""Memory is allowed to grow in the first tenth of the long run, while code is loaded and caches fill."""
+
+_WRONG_BEYOND = 1e-5
+"""A result this far from the central one, in per unit, is wrong. It is ten times the default tolerance."""
+
+_FIRST_KILL_SPAN_SECONDS = 0.1
+"""The first kill falls within this time. After that, the time that two scans take is known."""
+
+_FAULTS = ("wrong", "hangs", "written twice", "not rejoined")
+_KILL_COLUMNS = ("kills", "ok", "partial", "failed", "tries abandoned", *_FAULTS)
 
 
-def _long_run(count: int, progress: Progress) -> tuple[dict[str, list[float]], Counter[str], float]:
-    """Each process's resident megabytes after each hundredth of the scans, the statuses, and scans a second."""
-    psutil, grid = import_extra("psutil", "bench", "this benchmark"), load_case(_CASE)
-    scans, statuses, step = moving_scans(grid, _DISTINCT_SCANS), Counter[str](), count // 100
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), grid, _AREAS, Options(), **_SETTINGS) as rig:
-        rig.start()
-        rig.wait_until_linked()
-        memory: dict[str, list[float]] = {name: [] for name in rig.parties}
+@dataclass(frozen=True)
+class _LongRun:
+    megabytes: dict[str, list[float]]
+    """Each service's resident size after each batch."""
+    statuses: Counter[str]
+    scans_a_second: float
+
+
+@contextmanager
+def _running_services(grid: Grid, options: Options) -> Iterator[Rig]:
+    """Deploy the grid in a temporary folder, and start its services."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Rig(Path(folder), grid, _AREAS, options, deadline_seconds=1.0, settle_seconds=0.0, report=False) as services,
+    ):
+        services.start()
+        services.wait_until_linked()
+        yield services
+
+
+def _feed(services: Rig, scans: list[Measurements], number: int) -> None:
+    """Feed the scan whose turn it is, with its number as its time."""
+    services.feed(scans[number % len(scans)].at(number))
+
+
+def _long_run(count: int, progress: Progress) -> _LongRun:
+    """Put `count` scans through the services, and watch their memory."""
+    import_extra("psutil", "bench", "this benchmark")  # If it is missing, say so before anything starts.
+    grid = load_case(_CASE)
+    scans = moving_scans(grid, _DISTINCT_SCANS)
+    batch_size = count // _BATCHES
+    statuses = Counter[str]()
+    with _running_services(grid, Options()) as services:
+        megabytes: dict[str, list[float]] = {name: [] for name in services.parties}
         began = time.perf_counter()
-        for first in progress(range(0, count, step)):
-            for number in range(first, first + step):
-                rig.feed(scans[number % len(scans)].at(number))
-            statuses.update(rig.summary(n, at)["status"] for at in range(first, first + step) for n in rig.holders)
-            for name, process in rig.processes.items():
-                memory[name].append(psutil.Process(process.pid).memory_info().rss / 2**20)
-        return memory, statuses, count / (time.perf_counter() - began)
+        for first in progress(range(0, count, batch_size)):
+            batch = range(first, first + batch_size)
+            for number in batch:
+                _feed(services, scans, number)
+            for number in batch:
+                statuses.update(services.summary(name, number)["status"] for name in services.holders)
+            for name, process in services.processes.items():
+                megabytes[name].append(resident_megabytes(process.pid))
+        return _LongRun(megabytes, statuses, count / (time.perf_counter() - began))
 
 
-def _kills(coupling: str, count: int, progress: Progress) -> dict[str, Any]:
-    """Each kill falls within the time that two scans take. The next scan after the restart must be exact."""
-    grid, random, tally = load_case(_CASE), np.random.default_rng(0), Counter[str]()
-    scans, options = moving_scans(grid, _DISTINCT_SCANS), Options(coupling=coupling)
+class _KillTest:
+    """Kills services while they work, and counts in `tally` what comes of it, under the names of `_KILL_COLUMNS`."""
+
+    def __init__(self, services: Rig, scans: list[Measurements], central_results: list[Result]) -> None:
+        self.tally = Counter[str]()
+        self._services = services
+        self._scans = scans
+        self._central_results = central_results
+        self._random = np.random.default_rng(0)
+        self._span_seconds = _FIRST_KILL_SPAN_SECONDS
+
+    def kill_one(self, turn: int) -> None:
+        """Feed two scans, and kill and restart a service within the time that they take. A third must then be exact."""
+        interrupted = [3 * turn, 3 * turn + 1]
+        after_restart = 3 * turn + 2
+        victim = str(self._random.choice(self._services.parties))
+        for number in interrupted:
+            _feed(self._services, self._scans, number)
+        time.sleep(self._random.uniform(0, self._span_seconds))
+        self._services.kill(victim)
+        self._services.start(victim)
+        for number in interrupted:
+            self._check(number)
+
+        self._services.wait_until_linked()
+        began = time.perf_counter()
+        _feed(self._services, self._scans, after_restart)
+        if self._check(after_restart) != {"ok"}:
+            self.tally["not rejoined"] += 1
+        self._span_seconds = 2 * (time.perf_counter() - began)
+        self.tally["kills"] += 1
+
+    def count_from_logs(self) -> None:
+        """Count the scans that a holder has finished more than once, and the tries that were abandoned."""
+        for name in self._services.holders:
+            done = Counter(event["scan"] for event in self._services.events(name) if event["event"] == "scan done")
+            repeated = [scan for scan, times in done.items() if times > 1]
+            self.tally["written twice"] += len(repeated)
+        for name in self._services.parties:
+            kinds = [event["event"] for event in self._services.events(name)]
+            self.tally["tries abandoned"] += kinds.count("try abandoned")
+
+    def _check(self, number: int) -> set[str]:
+        """Wait for every holder's result of a scan, count them, and return their statuses."""
+        central = self._central_results[number % len(self._scans)]
+        statuses = {name: self._services.summary(name, number)["status"] for name in self._services.holders}
+        self.tally.update(statuses.values())
+        for name, status in statuses.items():
+            # Written with `not`, so that a distance of NaN is wrong too.
+            if status == "ok" and not self._services.distance(name, number, central) < _WRONG_BEYOND:
+                self.tally["wrong"] += 1
+        return set(statuses.values())
+
+
+def _kills(coupling: str, count: int, progress: Progress) -> Row:
+    """Kill a service `count` times under one coupling, and return that coupling's row. A hang ends the run."""
+    grid = load_case(_CASE)
+    scans = moving_scans(grid, _DISTINCT_SCANS)
     with Session(grid, 1, Options()) as central:
-        answers = [central.estimate(scan) for scan in scans]
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), grid, _AREAS, options, **_SETTINGS) as rig:
-
-        def feed(*numbers: int) -> None:
-            for number in numbers:
-                rig.feed(scans[number % len(scans)].at(number))
-
-        def judge(*numbers: int) -> set[str]:
-            found = [(name, at, rig.summary(name, at)["status"]) for at in numbers for name in rig.holders]
-            tally.update(status for _, _, status in found)
-            tally["wrong"] += sum(
-                status == "ok" and not rig.distance(name, at, answers[at % len(scans)]) < _WRONG
-                for name, at, status in found
-            )
-            return {status for _, _, status in found}
-
-        rig.start()
-        rig.wait_until_linked()
-        span = 0.1
+        central_results = [central.estimate(scan) for scan in scans]
+    with _running_services(grid, Options(coupling=coupling)) as services:
+        test = _KillTest(services, scans, central_results)
         try:
-            for first in progress(range(0, 3 * count, 3)):
-                victim = str(random.choice(rig.parties))
-                feed(first, first + 1)
-                time.sleep(random.uniform(0, span))
-                rig.kill(victim)
-                rig.start(victim)
-                judge(first, first + 1)
-                rig.wait_until_linked()
-                began = time.perf_counter()
-                feed(first + 2)
-                tally["not rejoined"] += judge(first + 2) != {"ok"}
-                span, tally["kills"] = 2 * (time.perf_counter() - began), tally["kills"] + 1
+            for turn in progress(range(count)):
+                test.kill_one(turn)
         except ClusterError:
-            tally["hangs"] += 1
-        for name in rig.holders:
-            done = Counter(event["scan"] for event in rig.events(name) if event["event"] == "scan done")
-            tally["written twice"] += sum(times > 1 for times in done.values())
-        tally["tries abandoned"] = sum(e["event"] == "try abandoned" for n in rig.parties for e in rig.events(n))
-    names = ("kills", "ok", "partial", "failed", "tries abandoned", "wrong", "hangs", "written twice", "not rejoined")
-    return {"coupling": coupling} | {name: tally[name] for name in names}
+            test.tally["hangs"] += 1
+        test.count_from_logs()
+    return {"coupling": coupling} | {column: test.tally[column] for column in _KILL_COLUMNS}
 
 
 def endurance(quick: bool, progress: Progress = iter) -> Findings:
-    count, kills, couplings = 200 if quick else 10_000, 3 if quick else 200, COUPLINGS["robust"]
-    memory, statuses, rate = _long_run(count, progress)
-    rows = [_kills(name, len(range(at, kills, len(couplings))), progress) for at, name in enumerate(couplings)]
-    growth = max(max(sizes[10:]) - sizes[10] for sizes in memory.values())
-    notes = [f"On {machine()}. {_CASE} in {_AREAS} areas, as services. {count} scans ran at {rate:.1f} a second."]
+    """Run the long series, and then the kills, which are shared among the couplings of the default method."""
+    scan_count = 200 if quick else 10_000
+    kill_count = 3 if quick else 200
+    run = _long_run(scan_count, progress)
+    couplings = METHODS[DEFAULT_METHOD].couplings
+    rows = []
+    for position, coupling in enumerate(couplings):
+        own_kills = range(position, kill_count, len(couplings))
+        rows.append(_kills(coupling, len(own_kills), progress))
+
+    not_ok = run.statuses.total() - run.statuses["ok"]
+    growth = max(max(sizes[_WARM_UP_BATCHES:]) - sizes[_WARM_UP_BATCHES] for sizes in run.megabytes.values())
     figures = [
-        Figure(f"{count} scans: results that are not ok", 0, statuses.total() - statuses["ok"]),
-        Figure(f"{count} scans: largest growth of a process after the first tenth (MB)", 5, growth),
-        *(
-            Figure(f"{kills} kills: {name}", 0, sum(row[name] for row in rows))
-            for name in ("wrong", "hangs", "written twice", "not rejoined")
-        ),
+        Figure(f"{scan_count} scans: results that are not ok", 0, not_ok),
+        Figure(f"{scan_count} scans: largest growth of a process after the first tenth (MB)", 5, growth),
     ]
-    curves = [Curve(name, np.arange(1, 101) * count // 100, sizes) for name, sizes in memory.items()]
+    for fault in _FAULTS:
+        figures.append(Figure(f"{kill_count} kills: {fault}", 0, sum(row[fault] for row in rows)))
+    notes = [
+        f"On {machine()}. {_CASE} in {_AREAS} areas, as services. "
+        f"{scan_count} scans ran at {run.scans_a_second:.1f} a second."
+    ]
+    scans_done = np.arange(1, _BATCHES + 1) * scan_count // _BATCHES
+    curves = [Curve(name, scans_done, sizes) for name, sizes in run.megabytes.items()]
     return Findings("Endurance", notes, figures, {"kills": rows}, [Plot("Memory", "scans", "resident MB", curves)])

@@ -1,4 +1,7 @@
-"""Other estimators, given our grid and readings. They serve as rivals here and as oracles in tests."""
+"""Other estimators, given our grid and readings. They serve as rivals here and as oracles in tests.
+
+Each has the methods of `timing.Runner`. Each takes V, and P with Q, in the default units.
+"""
 
 from __future__ import annotations
 
@@ -8,146 +11,247 @@ from typing import Any
 
 import numpy as np
 
-from tieline_core.arrays import Complexes, Floats
+from tieline_core.arrays import Bools, Complexes, Floats
 from tieline_core.errors import import_extra
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.meters import CODES
 from tieline_core.measurements.readings import Measurements
 
+Voltages = tuple[Floats, Floats]
+"""Each bus's magnitude in per unit, and its angle in degrees."""
+
 _KV = 100.0
 """Every bus gets this base voltage: in per unit it makes no difference."""
 
+_HERTZ = 50
+"""pandapower takes a line's charging as a capacitance, which needs some frequency."""
+
+_NODE_TERMINAL = 9
+"""power-grid-model's code for a power sensor at a node. Its codes for a branch's ends are our sides."""
+
 
 class PowerGridModel:
-    """Newton-Raphson, with node output only. Takes V, and P with Q, in the default units."""
+    """The Newton-Raphson estimator of power-grid-model, with output for the nodes only."""
 
     def __init__(self, grid: Grid, scan: Measurements, tolerance: float = 1e-6) -> None:
-        pgm = self._pgm = import_extra("power_grid_model", "bench", "this benchmark")
-        self._tolerance, self._grid, self._next_id = tolerance, grid, 0
-        buses, branches, readings = grid.buses, grid.branches, scan.readings
-        ohms, everywhere = _KV**2 / grid.base_mva, np.arange(len(buses))
-        shunt = (branches.from_shunt + branches.to_shunt) / ohms
-        self._voltmeters = np.flatnonzero(readings.type == CODES["vm"])
-        self._active = np.flatnonzero(np.isin(readings.type, (CODES["p_inj"], CODES["p_flow"])))
-        self._reactive = np.flatnonzero(np.isin(readings.type, (CODES["q_inj"], CODES["q_flow"])))
-        on_branch, shunted = readings.type[self._active] == CODES["p_flow"], np.flatnonzero(buses.shunt)
-        self._input = {
-            "node": self._table("node", len(buses), u_rated=_KV * 1e3),
-            "generic_branch": self._table(
-                "generic_branch", len(branches), from_node=branches.from_bus, to_node=branches.to_bus,
-                from_status=branches.in_service, to_status=branches.in_service, r1=branches.impedance.real * ohms,
-                x1=branches.impedance.imag * ohms, g1=shunt.real, b1=shunt.imag, k=branches.ratio,
-                theta=np.radians(branches.shift_degree), sn=1e8,
-            ),
-            "shunt": self._table(
-                "shunt", len(shunted), node=shunted, status=1, g1=buses.shunt.real[shunted] / ohms,
-                b1=buses.shunt.imag[shunted] / ohms, g0=0, b0=0,
-            ),
-            "source": self._table("source", 1, node=buses.reference.argmax(), status=1, u_ref=1.0),
-            "sym_gen": self._table("sym_gen", len(buses), node=everywhere, status=1, type=0),
-            "sym_voltage_sensor": self._table(
-                "sym_voltage_sensor", len(self._voltmeters), measured_object=readings.element[self._voltmeters],
-                u_sigma=scan.sigmas[self._voltmeters] * _KV * 1e3,
-            ),
-            "sym_power_sensor": self._table(
-                "sym_power_sensor", len(self._active),
-                measured_object=readings.element[self._active] + on_branch * len(buses),
-                measured_terminal_type=np.where(on_branch, readings.side[self._active], 9),
-                p_sigma=scan.sigmas[self._active] * 1e6, q_sigma=scan.sigmas[self._reactive] * 1e6,
-            ),
-        }  # fmt: skip
+        self._library = import_extra("power_grid_model", "bench", "this benchmark")
+        self._tolerance = tolerance
+        self._next_id = 0
+        types = scan.readings.type
+        self._voltage_rows = np.flatnonzero(types == CODES["vm"])
+        self._active_rows = np.flatnonzero(np.isin(types, (CODES["p_inj"], CODES["p_flow"])))
+        self._reactive_rows = np.flatnonzero(np.isin(types, (CODES["q_inj"], CODES["q_flow"])))
+
+        self._input: dict[str, Any] = {}
+        self._add_grid(grid)
+        self._add_sensors(scan, len(grid.buses))
+        self._put_values(self._input, scan.values)
         self._update = {}
         for name in ("sym_voltage_sensor", "sym_power_sensor"):
-            self._update[name] = pgm.initialize_array("update", name, len(self._input[name]))
+            self._update[name] = self._library.initialize_array("update", name, len(self._input[name]))
             self._update[name]["id"] = self._input[name]["id"]
-        self._fill(self._input, scan.values)
 
-    def _table(self, name: str, size: int, **columns: Any) -> Any:
-        table = self._pgm.initialize_array("input", name, size)
-        table["id"], self._next_id = self._next_id + np.arange(size), self._next_id + size
-        for column, values in columns.items():
-            table[column] = values
-        return table
-
-    def _fill(self, tables: dict[str, Any], values: Floats) -> None:
-        tables["sym_voltage_sensor"]["u_measured"] = values[self._voltmeters] * _KV * 1e3
-        tables["sym_power_sensor"]["p_measured"] = values[self._active] * 1e6
-        tables["sym_power_sensor"]["q_measured"] = values[self._reactive] * 1e6
-
-    def first(self) -> tuple[Floats, Floats]:
-        self._model = self._pgm.PowerGridModel(self._input)
+    def first(self) -> Voltages:
+        """Build the model anew, and estimate the scan that it was given."""
+        self._model = self._library.PowerGridModel(self._input)
         return self._solve()
 
-    def next(self, values: Floats) -> tuple[Floats, Floats]:
-        self._fill(self._update, values)
+    def next(self, values: Floats) -> Voltages:
+        """Update the model with new values of the same readings, and estimate them."""
+        self._put_values(self._update, values)
         self._model.update(update_data=self._update)
         return self._solve()
 
-    def _solve(self) -> tuple[Floats, Floats]:
-        nodes = self._model.calculate_state_estimation(
+    def close(self) -> None:
+        """Free the input tables."""
+        self._input.clear()
+
+    def _add_grid(self, grid: Grid) -> None:
+        """Add the nodes first and the branches next, so that the sensors can work out their ids."""
+        buses = grid.buses
+        branches = grid.branches
+        base_ohms = _KV**2 / grid.base_mva
+        charging = (branches.from_shunt + branches.to_shunt) / base_ohms
+        shunted = np.flatnonzero(buses.shunt)
+        self._add_table("node", len(buses), u_rated=_KV * 1e3)
+        self._add_table(
+            "generic_branch",
+            len(branches),
+            from_node=branches.from_bus,
+            to_node=branches.to_bus,
+            from_status=branches.in_service,
+            to_status=branches.in_service,
+            r1=branches.impedance.real * base_ohms,
+            x1=branches.impedance.imag * base_ohms,
+            g1=charging.real,
+            b1=charging.imag,
+            k=branches.ratio,
+            theta=np.radians(branches.shift_degree),
+            sn=1e8,
+        )
+        self._add_table(
+            "shunt",
+            len(shunted),
+            node=shunted,
+            status=1,
+            g1=buses.shunt.real[shunted] / base_ohms,
+            b1=buses.shunt.imag[shunted] / base_ohms,
+            g0=0,
+            b0=0,
+        )
+        self._add_table("source", 1, node=buses.reference.argmax(), status=1, u_ref=1.0)
+        # A node with nothing connected would be taken to inject nothing, so each gets a generator.
+        self._add_table("sym_gen", len(buses), node=np.arange(len(buses)), status=1, type=0)
+
+    def _add_sensors(self, scan: Measurements, bus_count: int) -> None:
+        readings = scan.readings
+        self._add_table(
+            "sym_voltage_sensor",
+            len(self._voltage_rows),
+            measured_object=readings.element[self._voltage_rows],
+            u_sigma=scan.sigmas[self._voltage_rows] * _KV * 1e3,
+        )
+        on_branch = readings.type[self._active_rows] == CODES["p_flow"]
+        elements = readings.element[self._active_rows]
+        self._add_table(
+            "sym_power_sensor",
+            len(self._active_rows),
+            measured_object=np.where(on_branch, bus_count + elements, elements),
+            measured_terminal_type=np.where(on_branch, readings.side[self._active_rows], _NODE_TERMINAL),
+            p_sigma=scan.sigmas[self._active_rows] * 1e6,
+            q_sigma=scan.sigmas[self._reactive_rows] * 1e6,
+        )
+
+    def _add_table(self, name: str, size: int, **columns: object) -> None:
+        """Add an input table. Its ids follow those of the last one, since all the tables share one range of ids."""
+        table = self._library.initialize_array("input", name, size)
+        table["id"] = self._next_id + np.arange(size)
+        self._next_id += size
+        for column, values in columns.items():
+            table[column] = values
+        self._input[name] = table
+
+    def _put_values(self, tables: dict[str, Any], values: Floats) -> None:
+        """Write the readings' values into the sensors' tables, in volts, watts and vars."""
+        tables["sym_voltage_sensor"]["u_measured"] = values[self._voltage_rows] * _KV * 1e3
+        tables["sym_power_sensor"]["p_measured"] = values[self._active_rows] * 1e6
+        tables["sym_power_sensor"]["q_measured"] = values[self._reactive_rows] * 1e6
+
+    def _solve(self) -> Voltages:
+        output = self._model.calculate_state_estimation(
             calculation_method="newton_raphson",
             error_tolerance=self._tolerance,
             max_iterations=100,
             output_component_types=["node"],
-        )["node"]
-        return nodes["u_pu"], np.degrees(nodes["u_angle"])
-
-    def close(self) -> None:
-        self._input.clear()
+        )
+        return output["node"]["u_pu"], np.degrees(output["node"]["u_angle"])
 
 
 class Pandapower:
-    """Its WLS. Branches with a ratio become transformers, so they must have no charging."""
+    """The WLS estimator of pandapower. Branches with a ratio become transformers, so they must have no charging."""
 
     def __init__(self, grid: Grid, scan: Measurements, tolerance: float = 1e-6) -> None:
         pandapower = import_extra("pandapower", "bench", "this benchmark")
         logging.getLogger("pandapower").setLevel(logging.CRITICAL)
-        self._estimate, self._tolerance = import_extra("pandapower.estimation", "bench", "").estimate, tolerance
-        buses, branches, readings, base = grid.buses, grid.branches, scan.readings, grid.base_mva
-        net = self._net = pandapower.create_empty_network(sn_mva=base, f_hz=50)
-        pandapower.create_buses(net, len(buses), _KV)
-        pandapower.create_ext_grid(net, int(buses.reference.argmax()))
-        shunted = np.flatnonzero(buses.shunt)
-        pandapower.create_shunts(net, shunted, -buses.shunt.imag[shunted] * base, buses.shunt.real[shunted] * base)
-        turns, ohms = (branches.ratio != 1) | (branches.shift_degree != 0), _KV**2 / base
-        lines, units = branches.take(~turns), branches.take(turns)
-        pandapower.create_lines_from_parameters(
-            net, lines.from_bus, lines.to_bus, 1.0, lines.impedance.real * ohms, lines.impedance.imag * ohms,
-            2 * lines.from_shunt.imag / ohms / (100 * np.pi) * 1e9, 1.0, index=np.flatnonzero(~turns),
-            in_service=lines.in_service,
-        )  # fmt: skip
-        pandapower.create_transformers_from_parameters(
-            net, units.from_bus, units.to_bus, base, _KV * units.ratio, _KV, units.impedance.real * 100,
-            np.abs(units.impedance) * np.sign(units.impedance.imag) * 100, 0.0, 0.0, shift_degree=units.shift_degree,
-            index=np.flatnonzero(turns), in_service=units.in_service,
-        )  # fmt: skip
-        on_branch = np.isin(readings.type, (CODES["p_flow"], CODES["q_flow"]))
-        on_unit = on_branch & turns[readings.element * on_branch]
-        kinds = np.array([name[0] for name in CODES])[readings.type]
-        self._signs = np.where(on_branch | (kinds == "v"), 1, -1)  # its bus powers count load as positive
-        sides = np.where(on_unit, np.array(["hv", "lv"])[readings.side], np.array(["from", "to"])[readings.side])
-        net.measurement = type(net.measurement)({
-            "name": None, "measurement_type": kinds, "element": readings.element, "std_dev": scan.sigmas,
-            "element_type": np.select([on_unit, on_branch], ["trafo", "line"], "bus"),
-            "value": scan.values * self._signs, "side": np.where(on_branch, sides, np.array(None)),
-        })  # fmt: skip
+        self._estimate = import_extra("pandapower.estimation", "bench", "this benchmark").estimate
+        self._tolerance = tolerance
+        is_transformer = (grid.branches.ratio != 1) | (grid.branches.shift_degree != 0)
+        self._net = _pandapower_net(pandapower, grid, is_transformer)
+        # pandapower's bus powers count load as positive.
+        is_injection = np.isin(scan.readings.type, (CODES["p_inj"], CODES["q_inj"]))
+        self._signs = np.where(is_injection, -1, 1)
+        data_frame = type(self._net.measurement)
+        self._net.measurement = data_frame(_measurement_columns(scan, scan.values * self._signs, is_transformer))
 
-    def first(self) -> tuple[Floats, Floats]:
+    def first(self) -> Voltages:
+        """Estimate the readings that the net holds. pandapower keeps nothing from one estimate to the next."""
         with warnings.catch_warnings(action="ignore"):
             answer = self._estimate(self._net, tolerance=self._tolerance, maximum_iterations=50, zero_injection=None)
-        if not (answer["success"] if isinstance(answer, dict) else answer):
+        converged = answer["success"] if isinstance(answer, dict) else answer
+        if not converged:
             raise RuntimeError("it did not converge")
-        return self._net.res_bus_est.vm_pu.to_numpy(), self._net.res_bus_est.va_degree.to_numpy()
+        buses = self._net.res_bus_est
+        return buses.vm_pu.to_numpy(), buses.va_degree.to_numpy()
 
-    def next(self, values: Floats) -> tuple[Floats, Floats]:
+    def next(self, values: Floats) -> Voltages:
+        """Estimate new values of the same readings."""
         self._net.measurement["value"] = values * self._signs
         return self.first()
 
     def close(self) -> None:
+        """Free the net's tables."""
         self._net.clear()
 
 
-def phasors(grid: Grid, voltages: tuple[Floats, Floats]) -> Complexes:
-    """With the reference bus turned to 0, since tools differ in that."""
-    vm, va = voltages
-    return vm * np.exp(1j * np.radians(va - va[grid.buses.reference.argmax()]))
+def _pandapower_net(pandapower: Any, grid: Grid, is_transformer: Bools) -> Any:
+    """Build the grid as a net, in which each line and transformer has its row in our table as its index."""
+    buses = grid.buses
+    base_ohms = _KV**2 / grid.base_mva
+    net = pandapower.create_empty_network(sn_mva=grid.base_mva, f_hz=_HERTZ)
+    pandapower.create_buses(net, len(buses), _KV)
+    pandapower.create_ext_grid(net, int(buses.reference.argmax()))
+    shunted = np.flatnonzero(buses.shunt)
+    shunts = buses.shunt[shunted]
+    pandapower.create_shunts(net, shunted, q_mvar=-shunts.imag * grid.base_mva, p_mw=shunts.real * grid.base_mva)
+
+    lines = grid.branches.take(~is_transformer)
+    charging_siemens = 2 * lines.from_shunt.imag / base_ohms
+    pandapower.create_lines_from_parameters(
+        net,
+        lines.from_bus,
+        lines.to_bus,
+        length_km=1.0,
+        r_ohm_per_km=lines.impedance.real * base_ohms,
+        x_ohm_per_km=lines.impedance.imag * base_ohms,
+        c_nf_per_km=charging_siemens / (2 * _HERTZ * np.pi) * 1e9,
+        max_i_ka=1.0,
+        index=np.flatnonzero(~is_transformer),
+        in_service=lines.in_service,
+    )
+    transformers = grid.branches.take(is_transformer)
+    impedances = transformers.impedance
+    pandapower.create_transformers_from_parameters(
+        net,
+        transformers.from_bus,
+        transformers.to_bus,
+        sn_mva=grid.base_mva,
+        vn_hv_kv=_KV * transformers.ratio,
+        vn_lv_kv=_KV,
+        vkr_percent=impedances.real * 100,
+        vk_percent=np.abs(impedances) * np.sign(impedances.imag) * 100,
+        pfe_kw=0.0,
+        i0_percent=0.0,
+        shift_degree=transformers.shift_degree,
+        index=np.flatnonzero(is_transformer),
+        in_service=transformers.in_service,
+    )
+    return net
+
+
+def _measurement_columns(scan: Measurements, values: Floats, is_transformer: Bools) -> dict[str, object]:
+    """Return the columns of pandapower's table of measurements."""
+    readings = scan.readings
+    on_branch = np.isin(readings.type, (CODES["p_flow"], CODES["q_flow"]))
+    on_transformer = np.zeros(len(scan), dtype=bool)
+    on_transformer[on_branch] = is_transformer[readings.element[on_branch]]
+    # pandapower's types, v, p and q, are the first letters of ours.
+    first_letters = np.array([name[0] for name in CODES])
+    transformer_sides = np.array(["hv", "lv"])[readings.side]
+    line_sides = np.array(["from", "to"])[readings.side]
+    sides = np.where(on_transformer, transformer_sides, line_sides)
+    return {
+        "name": None,
+        "measurement_type": first_letters[readings.type],
+        "element": readings.element,
+        "std_dev": scan.sigmas,
+        "element_type": np.select([on_transformer, on_branch], ["trafo", "line"], "bus"),
+        "value": values,
+        "side": np.where(on_branch, sides, np.array(None)),
+    }
+
+
+def phasors(grid: Grid, voltages: Voltages) -> Complexes:
+    """Return the voltages as phasors with the reference bus turned to 0, since tools differ in its angle."""
+    magnitudes, degrees = voltages
+    reference = grid.buses.reference.argmax()
+    return magnitudes * np.exp(1j * np.radians(degrees - degrees[reference]))

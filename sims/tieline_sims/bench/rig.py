@@ -25,22 +25,39 @@ from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
+from tieline_sims.simulation import voltage_phasors
+
+_POLL_SECONDS = 0.01
+"""Short beside a scan through services, so that waiting adds little to a measured time."""
+
+_STATUS_PATIENCE_SECONDS = 60.0
+_START_SECONDS = 120.0
+"""Both are generous, because a service that starts on a busy machine may first have to compile its kernels."""
 
 
 def wait_until(condition: Callable[[], object], what: str, seconds: float = 60.0) -> None:
+    """Return once `condition` gives a true value. After `seconds`, raise a ClusterError that names `what`."""
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
             raise ClusterError(f"still waiting for {what} after {seconds:.0f} s")
-        time.sleep(0.01)
+        time.sleep(_POLL_SECONDS)
 
 
 class Rig:
+    """Writes a deployment to `folder`, starts and kills its services, feeds them scans and reads their results.
+
+    `settings` go into every party's config. As a context manager, it kills at the end whatever still runs.
+    """
+
     def __init__(self, folder: Path, grid: Grid, areas: Areas, options: Options, **settings: Any) -> None:
-        self.folder, self.division = folder, divide(grid, areas, options.coupling)
+        self.folder = folder
+        self.division = divide(grid, areas, options.coupling)
         self.parties = list(deploy(folder, grid, None, self.division, options, Addresses(), settings))
+        """The names of all the services."""
         self.parts = cut(grid, self.division)[1]
         self.holders = [part.name for part in self.parts]
+        """The names of the services that hold a part of the grid, and so take readings and write results."""
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
 
     def __enter__(self) -> Self:
@@ -51,57 +68,84 @@ class Rig:
             self.kill(name)
 
     def start(self, *names: str, once: bool = False) -> None:
+        """Start these services, or all of them. `once` passes them the flag `--once`."""
         for name in names or self.parties:
-            words = [COORDINATOR if name == COORDINATOR else "agent", str(self.folder / name), *["--once"] * once]
-            with (self.folder / f"{name}.log").open("ab") as log:
-                self.processes[name] = subprocess.Popen([sys.executable, "-m", "tieline", *words], stderr=log)
+            subcommand = "coordinator" if name == COORDINATOR else "agent"
+            command = [sys.executable, "-m", "tieline", subcommand, str(self.folder / name)]
+            if once:
+                command.append("--once")
+            with self._log_path(name).open("ab") as log:
+                self.processes[name] = subprocess.Popen(command, stderr=log)
 
     def kill(self, name: str) -> None:
+        """End a service at once, with no chance to tidy up, and wait until it is gone."""
         process = self.processes.pop(name)
         process.kill()
         process.wait()
 
     def status(self, name: str) -> dict[str, Any]:
-        return read_status(self.folder / name, patience=60.0)
+        """Return what a service last wrote of its own health."""
+        return read_status(self.folder / name, patience=_STATUS_PATIENCE_SECONDS)
 
     def wait_until_linked(self) -> None:
-        def linked(name: str) -> bool:
-            status = self.status(name)
-            return status.get("pid") == self.processes[name].pid and all(p["up"] for p in status["peers"].values())
+        """Wait until every running service says that all its peers are up."""
 
-        wait_until(lambda: all(map(linked, self.processes)), "the services to find one another", 120.0)
+        def is_linked(name: str) -> bool:
+            status = self.status(name)
+            if status.get("pid") != self.processes[name].pid:
+                return False  # This process has not written its status yet.
+            return all(peer["up"] for peer in status["peers"].values())
+
+        wait_until(lambda: all(map(is_linked, self.processes)), "the services to find one another", _START_SECONDS)
 
     def events(self, name: str) -> list[dict[str, Any]]:
-        return [json.loads(line) for line in (self.folder / f"{name}.log").read_text().split("\n")[:-1]]
+        """Return the entries of a service's log, over all its restarts."""
+        *whole_lines, _unfinished = self._log_path(name).read_text().split("\n")
+        return [json.loads(line) for line in whole_lines]
 
     def files(self, scan: Measurements) -> dict[str, str]:
-        return {name: csv_text(own.columns()) for name, own in shares_of(scan, self.division, self.parts).items()}
+        """Return the text of a measurement file for each holder, with its own share of the scan."""
+        shares = shares_of(scan, self.division, self.parts)
+        return {name: csv_text(share.columns()) for name, share in shares.items()}
 
     def feed(self, scan: Measurements, names: Iterable[str] | None = None) -> None:
+        """Put each holder's share of a timed scan in its inbox. With `names`, only those holders get theirs."""
         files = self.files(scan)
-        for name in files if names is None else names:
+        if names is None:
+            names = files
+        for name in names:
+            # A service passes over hidden files, so it never reads one that is half written.
             draft = self.folder / name / "inbox" / ".draft"
             draft.write_text(files[name])
             draft.replace(draft.with_name(f"{scan.time:012.3f}.csv"))
 
     def place(self, name: str, moment: float) -> Path:
+        """Return the folder that a holder writes for the scan of this time."""
         return self.folder / name / "results" / scan_name(moment)
 
     def summary(self, name: str, moment: float) -> dict[str, Any]:
-        wait_until(self.place(name, moment).exists, f"the result of {name} at {moment}")
-        return json.loads((self.place(name, moment) / "summary.json").read_text())
+        """Wait for a holder's result of the scan of this time, and return its summary."""
+        return json.loads(self._result_file(name, moment, "summary.json"))
 
     def buses(self, name: str, moment: float) -> list[dict[str, str]]:
-        self.summary(name, moment)
-        return list(csv.DictReader((self.place(name, moment) / "buses.csv").read_text().splitlines()))
+        """Wait for a holder's result of the scan of this time, and return the rows of its table of buses."""
+        return list(csv.DictReader(self._result_file(name, moment, "buses.csv").splitlines()))
 
     def distance(self, name: str, moment: float, other: Result) -> float:
-        """In per unit, over the buses that are `ok`."""
-        phasors = other.vm * np.exp(1j * np.radians(other.va))
-        expected = dict(zip(map(str, other.columns("buses")["bus"]), phasors, strict=True))
-        found = [
-            abs(float(row["vm_pu"]) * np.exp(1j * np.radians(float(row["va_degree"]))) - expected[row["bus"]])
-            for row in self.buses(name, moment)
-            if row["status"] == "ok"
-        ]
-        return float(np.max(found, initial=0.0))
+        """Return the largest distance of a holder's voltages from `other`'s, in per unit, over its `ok` buses."""
+        bus_ids = [str(bus) for bus in other.columns("buses")["bus"]]
+        expected = dict(zip(bus_ids, voltage_phasors(other), strict=True))
+        distances = []
+        for row in self.buses(name, moment):
+            if row["status"] == "ok":
+                voltage = float(row["vm_pu"]) * np.exp(1j * np.radians(float(row["va_degree"])))
+                distances.append(abs(voltage - expected[row["bus"]]))
+        return float(np.max(distances, initial=0.0))
+
+    def _result_file(self, name: str, moment: float, file_name: str) -> str:
+        folder = self.place(name, moment)
+        wait_until(folder.exists, f"the result of {name} at {moment}")
+        return (folder / file_name).read_text()
+
+    def _log_path(self, name: str) -> Path:
+        return self.folder / f"{name}.log"

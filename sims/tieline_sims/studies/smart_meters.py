@@ -1,268 +1,233 @@
-"""Huang, Zhao, Wei, Pau and Sun, section IV: thinly metered AC/DC feeders, with injections learned from history."""
+"""Huang, Zhao, Wei, Pau and Sun, section IV: thinly metered AC/DC feeders, with injections learned from history.
+
+Smart meters report once an hour, so the three scans between their readings have too few meters to be observable. The
+study fills in the missing injections in several ways, and so makes several sets of the same scans. This module makes
+the sets and compares their injections with the truth. `smart_meter_estimates` compares the states estimated from them.
+"""
 
 from __future__ import annotations
 
-import time
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from tieline.launcher.session import Session, real_team
 from tieline_core.arrays import Floats
 from tieline_core.formats.bundled import load_grid
 from tieline_core.grid.part import whole
-from tieline_core.grid.tables import DC
 from tieline_core.learning.history import tabulated
 from tieline_core.learning.training import Lesson, learn
 from tieline_core.measurements.alignment import aligned
 from tieline_core.measurements.meters import CODES
 from tieline_core.measurements.pseudo import filled_in
 from tieline_core.measurements.readings import Measurements
-from tieline_core.methods.options import Options
-from tieline_core.results.result import Result
-from tieline_core.running.team import InProcessTeam
 from tieline_sims.figures import Curve, Figure, Findings, Plot
 from tieline_sims.profiles import STEPS_PER_HOUR
 from tieline_sims.smart_feeder import SmartFeeder
 from tieline_sims.studies.settings import Settings
+from tieline_sims.studies.smart_meter_estimates import (
+    HELD,
+    LEARNED,
+    PSEUDO,
+    RIVALS,
+    Sample,
+    add_agreement,
+    add_times,
+    add_voltage_errors,
+    with_bad_data,
+)
 
-LEARNED, PSEUDO, HELD, LINEAR = "learned", "30% pseudo", "last hourly reading", "linear regression"
+LINEAR = "linear regression"
 ALONE = "learned, from SCADA alone"
-WLAV = "linear WLAV"
-_METHODS: dict[str, tuple[Any, Options]] = {
-    "centralised WLS": (1, Options(uncertainty=False)),
-    "distributed WLS": ("grid", Options(coupling="tree", uncertainty=False)),
-    WLAV: ("grid", Options("linear-wlav", uncertainty=False)),
+
+_PSEUDO_SHARES = {"10% pseudo": 0.1, PSEUDO: 0.3}
+"""The sets whose injections are the true ones with noise, and the sigma of that noise as a share of each."""
+
+_LEAST_SIGMA = 1e-6
+"""In per unit. It keeps the sigma of a pseudo-measurement above 0 where nothing is injected."""
+
+_CLEAN_SETS = (LEARNED, LINEAR, ALONE, HELD, *_PSEUDO_SHARES)
+
+_AS_GOOD = 1.03
+"""A linear regression with less than this many times the network's error is said to do as well."""
+
+_AGREEMENT_SCANS = 30
+_TIMED_SCANS = 60
+"""Only the first scans are used for the areas' agreement and for the times, to keep the study short."""
+
+_TABLE_1 = {
+    "mean P error (pu)": 5.29e-4,
+    "mean Q error (pu)": 2.31e-4,
+    "largest P error (pu)": 0.0058,
+    "largest Q error (pu)": 0.003,
 }
-_TABLE_2 = {"acdc33": (138, 81), "acdc106": (203, 116)}
-_CASES = ("a line's P doubled", "a converter's P doubled", "a line's P and Q reversed")
-Sample = tuple[Measurements, Result]
+
+
+@dataclass(frozen=True)
+class _StudiedGrid:
+    """A bundled grid, and how many hours of its test period are sampled."""
+
+    name: str
+    hours: int
+    quick_hours: int
+    is_main: bool
+    """Table 1 and the cases of bad data are for the main grid alone."""
+
+
+_GRIDS = (
+    _StudiedGrid("acdc33", hours=100, quick_hours=12, is_main=True),
+    _StudiedGrid("acdc106", hours=20, quick_hours=2, is_main=False),
+)
+
+
+@dataclass(frozen=True)
+class _BadData:
+    """A case of bad data: `count` readings in a row, from a SCADA meter of this type on, are multiplied."""
+
+    meter_type: str
+    count: int
+    factor: float
+
+
+_CASES = {
+    "a line's P doubled": _BadData("p_flow", count=1, factor=2),
+    "a converter's P doubled": _BadData("vsc_p", count=1, factor=2),
+    "a line's P and Q reversed": _BadData("p_flow", count=2, factor=-1),
+}
 
 
 def prepared(name: str, seed: int, quick: bool) -> tuple[SmartFeeder, Lesson]:
+    """Simulate a bundled feeder's history, and return the feeder with the models that are learned from it."""
     feeder = SmartFeeder(load_grid(name), seed, simbench=not quick)
-    samples = 3000 if quick else 10_000
-    return feeder, learn(whole(feeder.grid), tabulated(feeder.history()), feeder.scan(0)[0], samples, seed)
+    power_flows = 3000 if quick else 10_000
+    example_scan, _ = feeder.scan(0)
+    return feeder, learn(whole(feeder.grid), tabulated(feeder.history()), example_scan, power_flows, seed)
 
 
 def _spoilt(feeder: SmartFeeder, scan: Measurements, case: str, turn: int) -> Measurements:
-    kinds = np.flatnonzero(feeder.scada.type == CODES["vsc_p" if "converter" in case else "p_flow"])
-    values, row = scan.values.copy(), kinds[turn % len(kinds)]
-    values[row : row + 1 + ("Q" in case)] *= -1 if "Q" in case else 2
+    """Return the scan with one case of bad data. The meters of the case's type take turns to be the wrong one."""
+    bad_data = _CASES[case]
+    candidates = np.flatnonzero(feeder.scada.type == CODES[bad_data.meter_type])
+    row = candidates[turn % len(candidates)]
+    values = scan.values.copy()
+    values[row : row + bad_data.count] *= bad_data.factor
     return scan.with_values(values)
 
 
-def _reading_sets(feeder: SmartFeeder, lesson: Lesson, hours: int, seed: int) -> dict[str, list[Sample]]:
-    """The three scans after a smart-meter reading, in hours spread over the test period, each made up in every way."""
+def _scan_sets(feeder: SmartFeeder, models: Lesson, hours: int, seed: int) -> dict[str, list[Sample]]:
+    """Draw hours of the test period, and fill in, in every way, the three scans after each smart-meter reading.
+
+    Returns the sets of scans by their names.
+    """
+    random = np.random.default_rng(seed)
+    drawn_hours = np.sort(random.choice(feeder.test_scans // STEPS_PER_HOUR, hours, replace=False))
     sets: dict[str, list[Sample]] = {}
-    random, forgetful = np.random.default_rng(seed), lesson.network.expect
-    for hour in np.sort(random.choice(feeder.test_scans // STEPS_PER_HOUR, hours, replace=False)).tolist():
-        reading, *samples = (feeder.scan(hour * STEPS_PER_HOUR + quarter) for quarter in range(STEPS_PER_HOUR))
-        for model in (lesson.network, lesson.linear):
-            model.fill_in(reading[0])
-        for scan, truth in samples:
-            true, expected = truth.tables.injected(feeder.smart), forgetful(scan)
-            made = {
-                LEARNED: lesson.network.fill_in(scan), LINEAR: lesson.linear.fill_in(scan),
-                ALONE: filled_in(scan, expected.meters, expected.values, expected.sigmas),
-                HELD: [*aligned(reading[0].followed_by(scan))][1],
-            }  # fmt: skip
-            for share in (0.1, 0.3):
-                sigmas = np.maximum(share * np.abs(true), 1e-6)
-                made[f"{share:.0%} pseudo"] = filled_in(scan, feeder.smart, random.normal(true, sigmas), sigmas)
+    for hour in drawn_hours.tolist():
+        on_the_hour, _ = feeder.scan(hour * STEPS_PER_HOUR)
+        # Each model notes how far it is from the smart meters, and carries that over to the scans that follow.
+        models.network.fill_in(on_the_hour)
+        models.linear.fill_in(on_the_hour)
+        for quarter in range(1, STEPS_PER_HOUR):
+            scan, truth = feeder.scan(hour * STEPS_PER_HOUR + quarter)
+            versions = _predicted_versions(models, scan, on_the_hour)
+            true_injections = truth.tables.injected(feeder.smart)
+            for name, share in _PSEUDO_SHARES.items():
+                sigmas = np.maximum(share * np.abs(true_injections), _LEAST_SIGMA)
+                versions[name] = filled_in(scan, feeder.smart, random.normal(true_injections, sigmas), sigmas)
             for case in _CASES:
-                made[f"{LEARNED}, {case}"] = lesson.network.fill_in(_spoilt(feeder, scan, case, hour))
-                made[f"{PSEUDO}, {case}"] = _spoilt(feeder, made[PSEUDO], case, hour)
-            for name, one in made.items():
-                sets.setdefault(name, []).append((one, truth))
+                versions[with_bad_data(LEARNED, case)] = models.network.fill_in(_spoilt(feeder, scan, case, hour))
+                versions[with_bad_data(PSEUDO, case)] = _spoilt(feeder, versions[PSEUDO], case, hour)
+            for name, version in versions.items():
+                sets.setdefault(name, []).append(Sample(version, truth))
     return sets
 
 
+def _predicted_versions(models: Lesson, scan: Measurements, on_the_hour: Measurements) -> dict[str, Measurements]:
+    """Fill in one scan's injections in each of the ways that do not know the truth."""
+    from_scada_alone = models.network.expect(scan)
+    _, with_held_readings = aligned(on_the_hour.followed_by(scan))
+    return {
+        LEARNED: models.network.fill_in(scan),
+        LINEAR: models.linear.fill_in(scan),
+        ALONE: filled_in(scan, from_scada_alone.meters, from_scada_alone.values, from_scada_alone.sigmas),
+        HELD: with_held_readings,
+    }
+
+
 def _injection_errors(feeder: SmartFeeder, samples: list[Sample]) -> Floats:
-    rows = []
+    """Return the absolute errors of the filled-in injections in per unit, by sample and smart meter."""
+    errors = []
     for scan, truth in samples:
-        order = np.argsort(scan.readings.places())
-        at = order[np.searchsorted(scan.readings.places()[order], feeder.smart.places())]
-        rows.append(np.abs((scan.values * scan.readings.scale)[at] - truth.tables.injected(feeder.smart)))
-    return np.array(rows)
+        places = scan.readings.places()
+        order = np.argsort(places)
+        rows = order[np.searchsorted(places[order], feeder.smart.places())]
+        injections = (scan.values * scan.readings.scale)[rows]
+        errors.append(np.abs(injections - truth.tables.injected(feeder.smart)))
+    return np.array(errors)
 
 
-def _estimate(
-    feeder: SmartFeeder, samples: list[Sample], areas: Any, options: Options, team: Any = InProcessTeam
-) -> list[Result]:
-    with Session(feeder.grid, areas, options, team) as session:
-        return [session.estimate(scan) for scan, _ in samples]
+def _add_injection_errors(
+    findings: Findings, feeder: SmartFeeder, sets: dict[str, list[Sample]], is_main: bool
+) -> None:
+    """Add how far the injections of each clean set are from the truth."""
+    grid_name = feeder.grid.name
+    is_active = feeder.smart.type != CODES["q_inj"]
+    errors = {name: _injection_errors(feeder, sets[name]) for name in _CLEAN_SETS}
+    rows = {}
+    for name in _CLEAN_SETS:
+        active = errors[name][:, is_active]
+        reactive = errors[name][:, ~is_active]
+        rows[name] = {
+            "mean P error (pu)": float(active.mean()),
+            "mean Q error (pu)": float(reactive.mean()),
+            "largest P error (pu)": float(active.max()),
+            "largest Q error (pu)": float(reactive.max()),
+        }
+    findings.tables[f"injections, {grid_name}"] = [{"injections": name, **row} for name, row in rows.items()]
+
+    if is_main:
+        for column, published in _TABLE_1.items():
+            findings.figures.append(Figure(f"Table 1: {column}", published, rows[LEARNED][column]))
+    for rival in RIVALS:
+        ratio = errors[LEARNED].mean() / errors[rival].mean()
+        findings.figures.append(Figure(f"{grid_name}: injection error, learned over {rival}", 1, ratio))
+
+    ratio = errors[LINEAR].mean() / errors[LEARNED].mean()
+    ending = ", so it does as well; `tieline learn --linear` keeps it." if ratio < _AS_GOOD else "."
+    findings.notes.append(f"{grid_name}: a linear regression has {ratio:.2f} times the network's error{ending}")
+
+    buses = feeder.grid.buses.id[feeder.smart.element[is_active]]
+    curves = [Curve(name, buses, errors[name][:, is_active].mean(axis=0)) for name in (LEARNED, LINEAR, HELD, PSEUDO)]
+    findings.plots.append(Plot(f"Fig. 7: mean error of P, {grid_name}", "bus", "pu", curves))
 
 
-def _state_errors(results: list[Result], samples: list[Sample]) -> Floats:
-    """By scan and bus, for the scans that have an estimate: the errors of the angle, of the magnitude, and of the
-    voltage against the mean of its AC or DC grid, whose level the few voltmeters alone set."""
-    island = samples[0][1].tables.network.part.nodes.island
-    pairs = [(result, truth) for result, (_, truth) in zip(results, samples, strict=True) if result.status == "ok"]
-    misses = np.reshape(
-        [(one.tables.state - truth.tables.state)[: len(island)] for one, truth in pairs], (-1, len(island), 2)
-    )
-    together = (island[:, None] == island) / np.bincount(island)[island]
-    return np.abs(np.dstack([misses, np.hypot(misses[:, :, 0], misses[:, :, 1] - misses[:, :, 1] @ together)]))
-
-
-def _job(name: str, quick: bool, seed: int) -> Findings:
-    feeder, lesson = prepared(name, seed, quick)
-    is_main, findings = name == "acdc33", Findings(name)
-    sets = _reading_sets(feeder, lesson, (12 if quick else 100) if is_main else (2 if quick else 20), seed)
-    _add_injections(findings, feeder, sets)
-    _add_states(findings, feeder, sets if is_main else {key: sets[key] for key in (LEARNED, PSEUDO, HELD)})
-    _add_agreement(findings, feeder, sets[LEARNED][:30])
-    for method, published in zip(list(_METHODS)[1:], _TABLE_2[name], strict=True):
-        results = _estimate(feeder, sets[LEARNED][:60], *_METHODS[method], real_team)
-        milliseconds = 1000 * float(np.median([result.seconds for result in results[1:]]))
-        findings.figures.append(Figure(f"Table 2, {name}, {method}: ms", published, milliseconds))
+def _study_one_grid(studied: _StudiedGrid, quick: bool, seed: int) -> Findings:
+    """Learn and test on one grid. This is one job of the study."""
+    feeder, models = prepared(studied.name, seed, quick)
+    sets = _scan_sets(feeder, models, studied.quick_hours if quick else studied.hours, seed)
+    findings = Findings(studied.name)
+    _add_injection_errors(findings, feeder, sets, studied.is_main)
+    if studied.is_main:
+        add_voltage_errors(findings, feeder.grid, sets, _CASES)
+    else:
+        compared = {name: sets[name] for name in (LEARNED, *RIVALS)}
+        add_voltage_errors(findings, feeder.grid, compared, cases=())
+    add_agreement(findings, feeder.grid, sets[LEARNED][:_AGREEMENT_SCANS])
+    add_times(findings, feeder.grid, sets[LEARNED][:_TIMED_SCANS])
     return findings
 
 
-def _add_injections(findings: Findings, feeder: SmartFeeder, sets: dict[str, list[Sample]]) -> None:
-    name, is_reactive = findings.title, feeder.smart.type == CODES["q_inj"]
-    errors = {key: _injection_errors(feeder, samples) for key, samples in sets.items() if "a " not in key}
-    rows = {
-        key: {f"{size} {power} error (pu)": float(reduce(misses[:, chosen]))
-              for size, reduce in (("mean", np.mean), ("largest", np.max))
-              for power, chosen in (("P", ~is_reactive), ("Q", is_reactive))}
-        for key, misses in errors.items()
-    }  # fmt: skip
-    findings.tables[f"injections, {name}"] = [{"injections": key} | row for key, row in rows.items()]
-    for (label, measured), published in zip(rows[LEARNED].items(), (5.29e-4, 2.31e-4, 0.0058, 0.003), strict=True):
-        findings.figures += [Figure(f"Table 1: {label}", published, measured)] * (name == "acdc33")
-    for rival in (PSEUDO, HELD):
-        findings.figures.append(
-            Figure(f"{name}: injection error, learned over {rival}", 1, errors[LEARNED].mean() / errors[rival].mean())
-        )
-    ratio = errors[LINEAR].mean() / errors[LEARNED].mean()
-    findings.notes.append(
-        f"{name}: a linear regression has {ratio:.2f} times the network's error"
-        + (", so it does as well; `tieline learn --linear` keeps it." if ratio < 1.03 else ".")
-    )
-    buses = feeder.grid.buses.id[feeder.smart.element[~is_reactive]]
-    curves = [Curve(key, buses, errors[key][:, ~is_reactive].mean(axis=0)) for key in (LEARNED, LINEAR, HELD, PSEUDO)]
-    findings.plots.append(Plot(f"Fig. 7: mean error of P, {name}", "bus", "pu", curves))
-
-
-def _add_states(findings: Findings, feeder: SmartFeeder, sets: dict[str, list[Sample]]) -> None:
-    name, is_dc, rows = findings.title, feeder.grid.buses.phase == DC, {}
-    by_bus: dict[str, Floats] = {}
-    for method, (areas, options) in _METHODS.items():
-        for key, samples in sets.items():
-            errors = _state_errors(_estimate(feeder, samples, areas, options), samples)
-            by_bus[f"{method}, {key}"] = errors.mean(axis=0)
-            rows[method, key] = {
-                "voltage error (pu)": np.hypot(*errors.T[:2]).mean(),
-                "voltage profile error (pu)": errors[:, :, 2].mean(),
-                "AC magnitude error (pu)": errors[:, ~is_dc, 1].mean(),
-                "DC error (pu)": errors[:, is_dc, 1].mean(),
-                "angle error (degree)": np.degrees(errors[:, ~is_dc, 0].mean()),
-                "largest angle error (degree)": np.degrees(errors[:, :, 0].max()),
-                "a scan's largest voltage error (pu)": errors[:, :, 1].max(axis=1).mean(),
-                "scans without an estimate": len(samples) - len(errors),
-            }
-    findings.tables[f"voltages, {name}"] = [
-        {"method": method, "readings": key} | row for (method, key), row in rows.items()
-    ]
-
-    def ratio(method: str, key: str, over: str, column: str) -> float:
-        return float(rows[method, key][column] / rows[method, over][column])
-
-    findings.figures += [
-        *(
-            Figure(
-                f"{name}, {method}: {column}, learned over {rival}", 1, ratio(method, LEARNED, rival, f"{column} (pu)")
-            )
-            for method in ("centralised WLS", WLAV)
-            for column in ("voltage error", "voltage profile error")
-            for rival in (PSEUDO, HELD)
-        ),
-        Figure(
-            f"{name}, {WLAV}: largest angle error (degree)", 0.4, rows[WLAV, LEARNED]["largest angle error (degree)"]
-        ),
-        *(
-            Figure(
-                f"{WLAV}, {case}: largest voltage error over the clean one",
-                1.5,
-                ratio(WLAV, key, LEARNED, "a scan's largest voltage error (pu)"),
-            )
-            for case in _CASES
-            if (key := f"{LEARNED}, {case}") in sets
-        ),
-        Figure(
-            f"{name}, {WLAV}: scans without an estimate",
-            0,
-            sum(rows[WLAV, key]["scans without an estimate"] for key in sets),
-        ),
-    ]
-    for half, label in ((1, "voltage error (pu)"), (0, "angle error (rad)")):
-        shown = [key for key in by_bus if key.endswith((LEARNED, PSEUDO)) and not key.startswith("distributed")]
-        curves = [Curve(key, feeder.grid.buses.id, by_bus[key][:, half]) for key in shown]
-        findings.plots.append(Plot(f"Figs. 8 and 9: mean {label}, {name}", "bus", label, curves))
-
-
-def _add_agreement(findings: Findings, feeder: SmartFeeder, samples: list[Sample]) -> None:
-    """The default and the printed iteration, each against one region on the same linear program."""
-    name, options, rows = findings.title, _METHODS[WLAV][1], []
-    for label, chosen in (("cuts", options), ("printed", replace(options, passes=1, agreement="printed"))):
-        pairs = zip(
-            _estimate(feeder, samples, "grid", chosen),
-            _estimate(feeder, samples, 1, replace(chosen, agreement="cuts")),
-            strict=True,
-        )
-        agreed = [(many, one) for many, one in pairs if many.has_tables]
-        excess = [many.summary["objective"] / one.summary["objective"] - 1 for many, one in agreed]
-        rows.append({
-            "agreement": label, "largest excess of the objective": np.max(np.abs(excess), initial=0),
-            "exchanges": np.mean([many.summary["exchanges"] for many, _ in agreed] or [np.nan]),
-            "scans that did not agree": len(samples) - len(agreed),
-        })  # fmt: skip
-    findings.tables[f"agreement, {name}"] = rows
-    findings.figures.append(
-        Figure(
-            f"{name}: objective across areas over that of one, less 1", 1e-3, rows[0]["largest excess of the objective"]
-        )
-    )
-
-
-def speed(quick: bool) -> list[Figure]:
-    began = time.perf_counter()
-    feeder, lesson = prepared("acdc33", 0, quick)
-    learning, model, seconds = time.perf_counter() - began, lesson.network, []
-    samples = [feeder.scan(number) for number in range(8 if quick else 100)]
-    for at, (scan, truth) in enumerate(samples):
-        began = time.perf_counter()
-        samples[at] = (model.fill_in(scan), truth)
-        seconds.append(time.perf_counter() - began)
-    results = _estimate(feeder, samples, "grid", Options("linear-wlav"), real_team)
-    return [
-        Figure("learning acdc33: seconds", 120, learning),
-        Figure("applying the model: ms", 2, 1000 * float(np.median(seconds))),
-        Figure(
-            "linear-wlav, acdc33, three running agents: ms",
-            40,
-            1000 * float(np.median([r.seconds for r in results[1:]])),
-        ),
-    ]
-
-
 def study(settings: Settings) -> Findings:
-    profiles = (
-        "synthetic: 60 days to learn, and 30"
-        if settings.quick
-        else "SimBench's: January to August to learn, and the rest"
-    )
+    """Run the study on both grids, and return our figures beside those of the paper's Tables 1 and 2."""
+    if settings.quick:
+        profiles = "synthetic: 60 days to learn, and 30"
+    else:
+        profiles = "SimBench's: January to August to learn, and the rest"
     notes = [
         f"The load profiles are {profiles} to test. Errors are over the scans between smart-meter readings, in per "
         "unit of 10 MVA. Both WLS estimators test normalised residuals. Table 2 is timed with a process for each area."
     ]
     findings = Findings("Injections learned from smart meters (Huang et al.)", notes)
-    for one in settings.run(_job, [(name, settings.quick, settings.seed) for name in _TABLE_2]):
-        findings.notes += one.notes
-        findings.figures += one.figures
-        findings.tables |= one.tables
-        findings.plots += one.plots
+    jobs = [(studied, settings.quick, settings.seed) for studied in _GRIDS]
+    for of_one_grid in settings.run(_study_one_grid, jobs):
+        findings.include(of_one_grid)
     return findings

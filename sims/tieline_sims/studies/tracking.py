@@ -1,149 +1,205 @@
-"""Sun, Fu and Zhang (2017), section 5: tracking IEEE 39 and 118 under four conditions."""
+"""Sun, Fu and Zhang (2017), section 5: tracking IEEE 39 and 118 under four conditions.
+
+One run is a series of 80 scans, 20 under each condition, which every estimator follows. The estimators have the
+paper's names. CSE is the centralised filter. DSE1 and DSE2 are the distributed one, with one sweep and with as many as
+the diameter, and DSE3 is DSE2 without its weighting of the readings. DSSE1 and DSSE2 are static baselines.
+
+Each scan is scored by three indices. The prediction error and the filtering error are the sums of the absolute errors
+of the forecast and of the estimate, as percentages of the sum of the true state's absolute values. J is the error
+left in the estimated readings, over the error that the readings came with.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from enum import IntEnum
 
 import numpy as np
 
-from tieline.launcher.session import Session
+from tieline.launcher.session import Areas, Session
 from tieline_core.arrays import Floats
 from tieline_core.formats.bundled import load_grid
-from tieline_core.grid.division import Division
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.meters import Meters
+from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
 from tieline_sims.events import Event, opened
-from tieline_sims.figures import Curve, Figure, Findings, Plot
-from tieline_sims.metering import Accuracy, meters_of
-from tieline_sims.simulation import Plant, Simulation
+from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
+from tieline_sims.metering import FROM_END, TO_END, Accuracy, meters_of
+from tieline_sims.simulation import ANGLE, MAGNITUDE, Plant, Simulation
 from tieline_sims.studies.settings import Settings
+from tieline_sims.studies.tracking_grids import SYSTEMS, TrackedGrid
 
 CONDITIONS = ("normal", "load change", "bad data", "topology error")
-_SCANS, _INDICES = 20, ("prediction error (%)", "filtering error (%)", "J")
+"""In the order of the series, which is also that of the paper's Tables 1 to 4."""
+
+_SCANS_PER_CONDITION = 20
+_SCANS = len(CONDITIONS) * _SCANS_PER_CONDITION
+
+_PLOTTED_BUS_ROW = 22
+"""Bus 23, whose voltage the paper's Fig. 5 follows."""
+
+_JUDGED_ESTIMATORS = ("CSE", "DSE2")
+"""These must meet the paper's figures. The others are there for comparison."""
+
+_PMU_SHARE = 0.002
+_LEAST_PMU_SIGMA = 1e-4
+"""A PMU is good to 0.2% of its value. The least sigma keeps an angle near 0 from being exact."""
+
+
+class _Score(IntEnum):
+    """The columns of a table of scores, which has a row for each scan. A scan without an estimate has NaN."""
+
+    PREDICTION_ERROR = 0
+    FILTERING_ERROR = 1
+    J = 2
+    BUS_MAGNITUDE = 3
+    BUS_ANGLE = 4
+
+
+_INDEX_NAMES = {
+    _Score.PREDICTION_ERROR: "prediction error (%)",
+    _Score.FILTERING_ERROR: "filtering error (%)",
+    _Score.J: "J",
+}
+_PUBLISHED_INDICES = (_Score.FILTERING_ERROR, _Score.J)
 
 
 @dataclass(frozen=True)
-class System:
-    areas: str
-    """Each bus's area. The paper's drawings are not to hand: these have its counts and diameters, and no loop."""
-    diameter: int
-    stepped: tuple[int, ...]
-    step: float
-    lines: str
-    pmus: range
-    published: dict[str, tuple[tuple[float, float], ...]]
-    """By estimator and condition: the mean filtering error and J."""
-
-    @property
-    def division(self) -> Division:
-        numbers = np.array([int(digit) - 1 for digit in self.areas])
-        return Division(tuple(f"area-{at + 1}" for at in range(numbers.max() + 1)), numbers)
-
-
-SYSTEMS = {
-    "case39": System(
-        "332211112111122222444444332333114444333", 2, (2, 5, 18, 23, 29), 0.5, "2-3 5-8 13-14 17-18 23-24", range(0),
-        {
-            "CSE": ((0.513, 0.467), (0.518, 0.449), (0.537, 0.451), (0.533, 0.459)),
-            "DSE1": ((0.865, 0.723), (0.879, 0.731), (0.923, 0.742), (0.954, 0.733)),
-            "DSE2": ((0.740, 0.647), (0.752, 0.668), (0.796, 0.670), (0.829, 0.654)),
-            "DSSE1": ((1.216, 0.918), (1.213, 0.907), (1.537, 0.951), (1.394, 0.922)),
-            "DSSE2": ((1.322, 0.983), (1.314, 0.981), (1.661, 1.030), (1.518, 0.988)),
-        },
-    ),
-    "case118": System(
-        "11111111111122211222222222111211424244444424444445555555555"
-        "55555445642333446666667777777777777776666668888888888111616", 4,
-        (8, 11, 12, 15, 16, 21, 24, 30, 31, 34, 37, 40, 49, 50, 51, 54, 56, 65, 69, 70, 77, 85, 89, 92, 94, 95, 97, 100,
-         103, 106), 1.3, "14-15 17-31 37-38 49-51 54-56 69-77 70-71 94-95 92-100 100-104", range(3, 118, 10),
-        {
-            "CSE": ((0.329, 0.304), (0.331, 0.292), (0.338, 0.298), (0.344, 0.294)),
-            "DSE1": ((0.547, 0.445), (0.544, 0.416), (0.553, 0.406), (0.603, 0.411)),
-            "DSE2": ((0.486, 0.411), (0.491, 0.384), (0.478, 0.380), (0.507, 0.374)),
-            "DSSE1": ((0.694, 0.552), (0.681, 0.547), (0.924, 0.552), (0.843, 0.525)),
-            "DSSE2": ((0.776, 0.583), (0.762, 0.575), (1.056, 0.608), (0.937, 0.562)),
-        },
-    ),
-}  # fmt: skip
-
-
-@dataclass(frozen=True)
-class _Accuracy(Accuracy):
-    """The last readings are the PMUs', good to 0.2%."""
+class _AccuracyWithPmus(Accuracy):
+    """An accuracy under which the last `pmu_readings` readings are those of PMUs."""
 
     pmu_readings: int = 0
 
     def sigmas(self, meters: Meters, true_values: Floats) -> Floats:
-        of_pmu = np.arange(len(meters)) >= len(meters) - self.pmu_readings
-        return np.where(of_pmu, np.maximum(0.002 * np.abs(true_values), 1e-4), super().sigmas(meters, true_values))
+        is_from_pmu = np.arange(len(meters)) >= len(meters) - self.pmu_readings
+        pmu_sigmas = np.maximum(_PMU_SHARE * np.abs(true_values), _LEAST_PMU_SIGMA)
+        return np.where(is_from_pmu, pmu_sigmas, super().sigmas(meters, true_values))
 
 
-def _estimators(system: System) -> dict[str, tuple[Any, Options]]:
-    areas, exact = system.division, Options("track", sweeps=system.diameter)
+@dataclass(frozen=True)
+class _Estimator:
+    areas: Areas
+    options: Options
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """One scan of the series, with the true state and the true value of each reading in per unit."""
+
+    scan: Measurements
+    true_state: Floats
+    true_values: Floats
+
+
+def _estimators(system: TrackedGrid) -> dict[str, _Estimator]:
+    areas = system.division
+    exact = Options("track", sweeps=system.diameter)
     return {
-        "CSE": (1, Options("track")), "DSE1": (areas, exact.changed(sweeps=1)), "DSE2": (areas, exact),
-        "DSE2, printed weights": (areas, exact.changed(weighting="printed")),
-        "DSE3": (areas, exact.changed(weighting="none")), "DSSE1": (1, Options("wls", uncertainty=False)),
-        "DSSE2": (areas, Options("consensus", uncertainty=False, sweeps=system.diameter)),
-    }  # fmt: skip
+        "CSE": _Estimator(1, Options("track")),
+        "DSE1": _Estimator(areas, exact.changed(sweeps=1)),
+        "DSE2": _Estimator(areas, exact),
+        "DSE2, printed weights": _Estimator(areas, exact.changed(weighting="printed")),
+        "DSE3": _Estimator(areas, exact.changed(weighting="none")),
+        "DSSE1": _Estimator(1, Options("wls", uncertainty=False)),
+        "DSSE2": _Estimator(areas, Options("consensus", uncertainty=False, sweeps=system.diameter)),
+    }
 
 
-def _events(grid: Grid, system: System) -> tuple[Event, ...]:
-    ends = np.sort(grid.buses.id[[grid.branches.from_bus, grid.branches.to_bus]], axis=0).T.tolist()
-    lines = tuple(ends.index([int(bus) for bus in line.split("-")]) for line in system.lines.split())
-    loads = tuple(np.flatnonzero(np.isin(grid.buses.id[grid.loads.bus], system.stepped)).tolist())
+def _events(grid: Grid, system: TrackedGrid) -> tuple[Event, ...]:
+    """Return the events that make the second, third and fourth conditions."""
+    end_numbers = grid.buses.id[[grid.branches.from_bus, grid.branches.to_bus]]
+    ends_of_lines = np.sort(end_numbers, axis=0).T.tolist()
+    lines = tuple(ends_of_lines.index(list(ends)) for ends in system.opened_lines)
+    is_stepped = np.isin(grid.buses.id[grid.loads.bus], system.stepped_buses)
+    loads = tuple(np.flatnonzero(is_stepped).tolist())
     return (
-        Event("load-step", 20, loads, system.step), Event("gross-error", 40), Event("zero-reading", 50),
+        Event("load-step", 20, loads, system.step_factor),
+        Event("gross-error", 40),
+        Event("zero-reading", 50),
         Event("topology", 60, lines),
-    )  # fmt: skip
+    )
 
 
-def _believed(plant: Plant, result: Result) -> Plant:
-    """With the branches open that the estimator has named."""
-    named = result.tables.outcome.extras["summary"].get("suspect_branches", [])
-    rows = tuple(np.flatnonzero(np.isin(plant.grid.branches.id, named)).tolist())
-    return Plant(PowerFlow(opened(plant.grid, rows)), plant.meters) if rows else plant
-
-
-def _job(name: str, seed: int) -> dict[str, Floats]:
-    """By estimator and scan: the three indices, and bus 23's magnitude and angle."""
-    grid, system = load_grid(name), SYSTEMS[name]
+def _simulate(grid: Grid, system: TrackedGrid, seed: int) -> tuple[Plant, list[_Sample]]:
+    """Return the metered grid, and one series of scans of it."""
     lines = range(len(grid.branches))
-    meters = meters_of(
-        ("vm p_inj q_inj", range(len(grid.buses))), ("p_flow q_flow", lines, 0), ("p_flow q_flow", lines, 1),
-        ("vm va", system.pmus),
-    )  # fmt: skip
-    simulation = Simulation(
-        seed, accuracy=_Accuracy(1e-3, 0.02, 0.01, 2 * len(system.pmus)), scans=4 * _SCANS, fluctuation=0, jitter=0.04,
-        events=_events(grid, system),
-    )  # fmt: skip
-    series, plant = list(simulation.run(grid, meters)), Plant(PowerFlow(grid), meters)
-    states = np.array([truth.tables.state for _, truth in series])
-    true_values = [np.nan_to_num(t.columns("measurements")["estimate"]) * scan.readings.scale for scan, t in series]
-    rows = {"truth": np.column_stack([np.zeros((len(series), 3)), states[:, 22, ::-1]])}
-    for estimator, (areas, options) in _estimators(system).items():
-        rows[estimator], forecast = np.full((len(series), 5), np.nan), np.nan * states[0]
-        with Session(grid, areas, options, InProcessTeam) as session:
-            for at, ((scan, _), true, values) in enumerate(zip(series, states, true_values, strict=True)):
-                result = session.estimate(scan)
-                if result.has_tables:
-                    state, noise = result.tables.state, np.abs(scan.values * scan.readings.scale - values).sum()
-                    errors = [100 * np.abs(one - true).sum() / np.abs(true).sum() for one in (forecast, state)]
-                    left = np.abs(_believed(plant, result).true_values(state) - values).sum()
-                    rows[estimator][at] = [*errors, left / noise, *state[22, ::-1]]
-                    forecast = result.tables.outcome.extras.get("forecast", forecast).reshape(-1, 2)
-    return rows
+    scada = meters_of(
+        ("vm p_inj q_inj", range(len(grid.buses))),
+        ("p_flow q_flow", lines, FROM_END),
+        ("p_flow q_flow", lines, TO_END),
+    )
+    pmus = meters_of(("vm va", system.pmu_rows))
+    meters = scada.followed_by(pmus)
+    accuracy = _AccuracyWithPmus(absolute=1e-3, relative=0.02, of_voltage=0.01, pmu_readings=len(pmus))
+    events = _events(grid, system)
+    simulation = Simulation(seed, accuracy=accuracy, scans=_SCANS, fluctuation=0, jitter=0.04, events=events)
+    samples = []
+    for scan, truth in simulation.run(grid, meters):
+        true_values = np.nan_to_num(truth.columns("measurements")["estimate"]) * scan.readings.scale
+        samples.append(_Sample(scan, truth.tables.state, true_values))
+    return Plant(PowerFlow(grid), meters), samples
+
+
+def _score_one_series(name: str, seed: int) -> dict[str, Floats]:
+    """Return each estimator's table of scores on one series, and the truth's. This is one job of the study."""
+    system = SYSTEMS[name]
+    metered, samples = _simulate(load_grid(name), system, seed)
+    truth = np.zeros((len(samples), len(_Score)))
+    truth[:, _Score.BUS_MAGNITUDE] = [sample.true_state[_PLOTTED_BUS_ROW, MAGNITUDE] for sample in samples]
+    truth[:, _Score.BUS_ANGLE] = [sample.true_state[_PLOTTED_BUS_ROW, ANGLE] for sample in samples]
+    scores = {"truth": truth}
+    for label, estimator in _estimators(system).items():
+        scores[label] = _follow(estimator, metered, samples)
+    return scores
+
+
+def _follow(estimator: _Estimator, metered: Plant, samples: list[_Sample]) -> Floats:
+    """Give one estimator the scans in turn, and return its table of scores."""
+    table = np.full((len(samples), len(_Score)), np.nan)
+    forecast = np.full_like(samples[0].true_state, np.nan)
+    with Session(metered.grid, estimator.areas, estimator.options, InProcessTeam) as session:
+        for sample, scores in zip(samples, table, strict=True):
+            result = session.estimate(sample.scan)
+            if not result.has_tables:
+                continue
+            state = result.tables.state
+            measured = sample.scan.values * sample.scan.readings.scale
+            estimated = _with_suspects_open(metered, result).true_values(state)
+            error_given = np.abs(measured - sample.true_values).sum()
+            error_left = np.abs(estimated - sample.true_values).sum()
+            scores[_Score.PREDICTION_ERROR] = _percent_error(forecast, sample.true_state)
+            scores[_Score.FILTERING_ERROR] = _percent_error(state, sample.true_state)
+            scores[_Score.J] = error_left / error_given
+            scores[_Score.BUS_MAGNITUDE] = state[_PLOTTED_BUS_ROW, MAGNITUDE]
+            scores[_Score.BUS_ANGLE] = state[_PLOTTED_BUS_ROW, ANGLE]
+            # A static estimator makes no forecast, so its prediction error stays NaN.
+            forecast = result.tables.outcome.extras.get("forecast", forecast).reshape(-1, 2)
+    return table
+
+
+def _percent_error(state: Floats, true_state: Floats) -> float:
+    return 100 * np.abs(state - true_state).sum() / np.abs(true_state).sum()
+
+
+def _with_suspects_open(metered: Plant, result: Result) -> Plant:
+    """Return the metered grid with those branches open that the estimator has named as wrongly reported."""
+    suspects = result.tables.outcome.extras["summary"].get("suspect_branches", [])
+    rows = tuple(np.flatnonzero(np.isin(metered.grid.branches.id, suspects)).tolist())
+    if not rows:
+        return metered
+    return Plant(PowerFlow(opened(metered.grid, rows)), metered.meters)
 
 
 def study(settings: Settings) -> Findings:
+    """Run the study, and return our figures beside those of the paper's Tables 1 to 4."""
     count = 1 if settings.quick else 10
-    jobs = [(name, 1000 * settings.seed + run) for name in SYSTEMS for run in range(count)]
-    answers, scans = settings.run(_job, jobs), np.arange(4 * _SCANS)
+    seeds = [1000 * settings.seed + run for run in range(count)]
+    jobs = [(name, seed) for name in SYSTEMS for seed in seeds]
+    answers = dict(zip(jobs, settings.run(_score_one_series, jobs), strict=True))
     notes = [
         f"{count} run(s) of 80 scans, 20 for each condition. Each bus has V, P and Q, and each branch P and Q at both "
         "ends; every tenth bus of IEEE 118 has a PMU. The areas share one process here; `tieline bench traffic` "
@@ -152,43 +208,73 @@ def study(settings: Settings) -> Findings:
         "For J, a branch that an estimator names as wrongly reported is taken as open.",
     ]
     findings = Findings("Tracking with forecasts (Sun, Fu and Zhang 2017)", notes)
-    for number, (name, system) in enumerate(SYSTEMS.items()):
-        own = answers[number * count : (number + 1) * count]
-        runs = {estimator: np.array([answer[estimator] for answer in own]) for estimator in _estimators(system)}
-        means = {estimator: np.ma.masked_invalid(rows).mean(axis=0).filled(np.nan) for estimator, rows in runs.items()}
-        for table, condition in enumerate(CONDITIONS):
-            span = slice(table * _SCANS, (table + 1) * _SCANS)
-            for estimator, mean in means.items():
-                row: dict[str, Any] = {"system": name, "estimator": estimator}
-                for index, column in zip(_INDICES, np.ma.masked_invalid(mean[span]).T, strict=False):
-                    row |= (
-                        {f"max {index}": float(column.max()), f"mean {index}": float(column.mean())}
-                        if column.count()
-                        else {}
-                    )
-                row["scans without an estimate"] = int(np.isnan(runs[estimator][:, span, 1]).sum())
-                published = system.published[estimator][table] if estimator in system.published else ()
-                for index, target in zip(_INDICES[1:], published, strict=False):
-                    row[f"published {index}"] = target
-                    if estimator in ("CSE", "DSE2"):
-                        label = f"Table {table + 1}, {name}, {estimator}: mean {index}"
-                        findings.figures.append(Figure(label, target, row[f"mean {index}"]))
-                findings.tables.setdefault(f"table {table + 1}, {condition}", []).append(row)
-        apart = np.abs(runs["DSE2"] - runs["CSE"])[:, :, 3:].max()
-        findings.figures.append(Figure(f"{name}: DSE2 minus CSE at bus 23 (pu and rad)", 1e-8, apart))
-        findings.plots += _plots(name, scans, means, own[0])
+    for name in SYSTEMS:
+        _add_system(findings, name, [answers[name, seed] for seed in seeds])
     return findings
 
 
-def _plots(name: str, scans: Floats, means: dict[str, Floats], first: dict[str, Floats]) -> list[Plot]:
-    def plot(title: str, label: str, column: int, rows: dict[str, Floats], names: str, span: slice) -> Plot:
-        curves = [Curve(one, scans[span], rows[one][span, column]) for one in names.split()]
-        return Plot(f"{title}, {name}", "scan", label, curves, log_y=label == "J")
+def _add_system(findings: Findings, name: str, runs: list[dict[str, Floats]]) -> None:
+    """Add the rows, figures and plots of one test system, from the scores of all its runs."""
+    scores = {}
+    means = {}
+    for estimator in _estimators(SYSTEMS[name]):
+        scores[estimator] = np.array([run[estimator] for run in runs])
+        means[estimator] = np.ma.masked_invalid(scores[estimator]).mean(axis=0).filled(np.nan)
 
+    for number, condition in enumerate(CONDITIONS):
+        span = slice(number * _SCANS_PER_CONDITION, (number + 1) * _SCANS_PER_CONDITION)
+        table = findings.tables.setdefault(f"table {number + 1}, {condition}", [])
+        for estimator in scores:
+            row = {"system": name, "estimator": estimator} | _index_columns(means[estimator][span])
+            has_no_estimate = np.isnan(scores[estimator][:, span, _Score.FILTERING_ERROR])
+            row["scans without an estimate"] = int(has_no_estimate.sum())
+            for index, published in _published(name, estimator, number).items():
+                row[f"published {index}"] = published
+                if estimator in _JUDGED_ESTIMATORS:
+                    label = f"Table {number + 1}, {name}, {estimator}: mean {index}"
+                    findings.figures.append(Figure(label, published, row[f"mean {index}"]))
+            table.append(row)
+
+    apart = np.abs(scores["DSE2"] - scores["CSE"])[:, :, [_Score.BUS_MAGNITUDE, _Score.BUS_ANGLE]].max()
+    findings.figures.append(Figure(f"{name}: DSE2 minus CSE at bus 23 (pu and rad)", 1e-8, apart))
+    findings.plots += _plots(name, means, runs[0])
+
+
+def _index_columns(scores: Floats) -> Row:
+    """Return the largest and the mean value over these scans of each index that the estimator has."""
+    row = {}
+    for column, index in _INDEX_NAMES.items():
+        values = np.ma.masked_invalid(scores[:, column])
+        if values.count():
+            row[f"max {index}"] = float(values.max())
+            row[f"mean {index}"] = float(values.mean())
+    return row
+
+
+def _published(name: str, estimator: str, condition: int) -> dict[str, float]:
+    """Return the paper's means by the name of the index, if it gives any for this estimator."""
+    if estimator not in SYSTEMS[name].published:
+        return {}
+    means = SYSTEMS[name].published[estimator][condition]
+    return {_INDEX_NAMES[index]: mean for index, mean in zip(_PUBLISHED_INDICES, means, strict=True)}
+
+
+def _plots(name: str, means: dict[str, Floats], first_run: dict[str, Floats]) -> list[Plot]:
+    whole = _curves(means, ["CSE", "DSE1", "DSE2", "DSSE1", "DSSE2"], _Score.J, range(_SCANS))
+    followed = ["truth", "CSE", "DSE1", "DSE2"]
+    magnitudes = _curves(first_run, followed, _Score.BUS_MAGNITUDE, range(_SCANS_PER_CONDITION))
+    angles = _curves(first_run, followed, _Score.BUS_ANGLE, range(_SCANS_PER_CONDITION))
+    around_load_change = _curves(means, ["DSE2", "DSE3"], _Score.PREDICTION_ERROR, range(10, 40))
+    around_bad_data = _curves(means, ["DSE2", "DSE3"], _Score.FILTERING_ERROR, range(30, 60))
     return [
-        plot("Fig. 4: J", "J", 2, means, "CSE DSE1 DSE2 DSSE1 DSSE2", slice(None)),
-        plot("Fig. 5: voltage at bus 23", "pu", 3, first, "truth CSE DSE1 DSE2", slice(_SCANS)),
-        plot("Fig. 5: angle at bus 23", "rad", 4, first, "truth CSE DSE1 DSE2", slice(_SCANS)),
-        plot("Fig. 6: prediction error at a load change", "%", 0, means, "DSE2 DSE3", slice(10, 40)),
-        plot("Fig. 7: filtering error with bad data", "%", 1, means, "DSE2 DSE3", slice(30, 60)),
+        Plot(f"Fig. 4: J, {name}", "scan", "J", whole, log_y=True),
+        Plot(f"Fig. 5: voltage at bus 23, {name}", "scan", "pu", magnitudes),
+        Plot(f"Fig. 5: angle at bus 23, {name}", "scan", "rad", angles),
+        Plot(f"Fig. 6: prediction error at a load change, {name}", "scan", "%", around_load_change),
+        Plot(f"Fig. 7: filtering error with bad data, {name}", "scan", "%", around_bad_data),
     ]
+
+
+def _curves(scores: dict[str, Floats], estimators: list[str], column: _Score, scans: range) -> list[Curve]:
+    numbers = np.array(scans)
+    return [Curve(estimator, numbers, scores[estimator][numbers, column]) for estimator in estimators]
