@@ -15,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import median
 from typing import Any, ClassVar, Protocol
 
@@ -97,7 +98,7 @@ class _Tieline:
     """Tieline as a `Runner`. It goes through the public class, so that the overhead of that counts."""
 
     def __init__(self, grid: Grid, scan: Measurements, areas: int, method: str, uncertainty: bool) -> None:
-        self._make_estimator = lambda: Estimator(grid, scan, areas, method, uncertainty=uncertainty)
+        self._make_estimator = partial(Estimator, grid, scan, areas, method, uncertainty=uncertainty)
         self._scan = scan
 
     def first(self) -> Voltages:

@@ -221,7 +221,7 @@ def _add_voltage_errors(
     rises = 0
     curves = []
     for table in tables:
-        rows = []
+        rows: list[Row] = []
         for contender in table.contenders():
             rows.append({"method": contender.label, "published (%)": contender.published} | answers[table, contender])
         findings.tables[f"table {table.name}"] = rows

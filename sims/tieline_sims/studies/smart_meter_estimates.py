@@ -162,7 +162,7 @@ def add_agreement(findings: Findings, grid: Grid, samples: list[Sample]) -> None
     """Add how near the areas come to the optimum of one area, by the default iteration and by the printed one."""
     default = _ESTIMATORS[_WLAV].options
     printed = default.changed(passes=1, agreement="printed")
-    by_cuts = {"agreement": "cuts"} | _agreement_columns(grid, samples, default)
+    by_cuts: Row = {"agreement": "cuts"} | _agreement_columns(grid, samples, default)
     as_printed = {"agreement": "printed"} | _agreement_columns(grid, samples, printed)
     findings.tables[f"agreement, {grid.name}"] = [by_cuts, as_printed]
     name = f"{grid.name}: objective across areas over that of one, less 1"

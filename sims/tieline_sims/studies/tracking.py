@@ -225,7 +225,7 @@ def _add_system(findings: Findings, name: str, runs: list[dict[str, Floats]]) ->
         span = slice(number * _SCANS_PER_CONDITION, (number + 1) * _SCANS_PER_CONDITION)
         table = findings.tables.setdefault(f"table {number + 1}, {condition}", [])
         for estimator in scores:
-            row = {"system": name, "estimator": estimator} | _index_columns(means[estimator][span])
+            row: Row = {"system": name, "estimator": estimator} | _index_columns(means[estimator][span])
             has_no_estimate = np.isnan(scores[estimator][:, span, _Score.FILTERING_ERROR])
             row["scans without an estimate"] = int(has_no_estimate.sum())
             for index, published in _published(name, estimator, number).items():
