@@ -53,7 +53,8 @@ if TYPE_CHECKING:
     from tieline.simulation import Simulated, simulate
     from tieline_core.grid.tables import Grid
     from tieline_core.measurements.readings import Measurements
-    from tieline_core.results.result import Result, Series
+    from tieline_core.results.result import Result
+    from tieline_core.results.series import Series
 else:
     # Type checkers do not see this function, so they report a misspelt name.
     def __getattr__(name: str) -> object:

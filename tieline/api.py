@@ -27,7 +27,8 @@ from tieline_core.grid.topology import with_reference
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options, OptionValue, option_defaults
 from tieline_core.methods.table import DEFAULT_METHOD
-from tieline_core.results.result import Result, Series
+from tieline_core.results.result import Result
+from tieline_core.results.series import Series
 from tieline_core.running.preparation import Preparation
 
 if TYPE_CHECKING:

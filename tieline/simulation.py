@@ -17,7 +17,8 @@ from tieline_core.formats.tables.table import csv_text
 from tieline_core.formats.text import write_atomically
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements, Readings
-from tieline_core.results.result import Result, Series
+from tieline_core.results.result import Result
+from tieline_core.results.series import Series
 from tieline_sims.events import Event
 from tieline_sims.metering import Accuracy
 from tieline_sims.simulation import Simulation

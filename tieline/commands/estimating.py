@@ -18,7 +18,9 @@ from tieline.launcher.session import divide
 from tieline_core.arrays import Complexes
 from tieline_core.errors import EstimationError, TielineError, listing
 from tieline_core.formats.native import result_folder
-from tieline_core.results.result import Result, Series, failed_summary
+from tieline_core.results.result import Result
+from tieline_core.results.series import Series
+from tieline_core.results.summary import failed_summary
 
 Summary = dict[str, Any]
 """The content of summary.json, or one scan's part of it."""

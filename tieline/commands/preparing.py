@@ -16,7 +16,7 @@ from tieline_core.formats.native import result_folder
 from tieline_core.formats.tables.table import csv_text
 from tieline_core.formats.text import write_atomically
 from tieline_core.measurements.readings import Measurements
-from tieline_core.results.result import Series
+from tieline_core.results.series import Series
 
 
 def simulate(

@@ -16,7 +16,8 @@ from tieline.report.plots import Curve, Plot
 from tieline_core.arrays import Floats, Ints
 from tieline_core.errors import listing
 from tieline_core.grid.labels import natural_order
-from tieline_core.results.result import Result, Series
+from tieline_core.results.result import Result
+from tieline_core.results.series import Series
 
 Summary = dict[str, Any]
 """The content of summary.json, or one scan's part of it."""

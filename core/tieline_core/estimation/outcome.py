@@ -44,5 +44,13 @@ class Outcome:
     normalized: Floats = field(default_factory=_no_floats)
     """By meter: its normalised residual, or `NO_RESIDUAL`."""
     warnings: list[str] = field(default_factory=list)
-    extras: dict[str, Any] = field(default_factory=dict)
-    """What only some methods have."""
+    forecast: Floats = field(default_factory=_no_floats)
+    """Two numbers for each pair: the state that a filter expects of the next scan."""
+    bridged: Ints = field(default_factory=_no_ints)
+    """By pair: whether only the forecast fixes it."""
+    doubt: str = ""
+    """Why the method doubts its own estimate, as a sentence. It makes the result partial."""
+    is_chi_square: bool = True
+    """Whether the objective is a sum of squares."""
+    summary: dict[str, Any] = field(default_factory=dict)
+    """The keys that this method adds to summary.json."""

@@ -18,9 +18,6 @@ from tieline_core.model.network import Network
 from tieline_core.running.distribution import Placement
 from tieline_core.running.party import Failure
 
-_EXTRAS_BY_PAIR = {"forecast": 2, "bridged": 1}
-"""The extras of an outcome that are arrays by pair, and how many numbers each has for a pair."""
-
 
 class _PairMap(NamedTuple):
     """The pairs that one part speaks for."""
@@ -69,16 +66,13 @@ class Assembly:
         What the parties agree on, such as the objective, is taken from the first.
         """
         first = outcomes[0]
-        extras = dict(first.extras)
-        for name, width in _EXTRAS_BY_PAIR.items():
-            if name in extras:
-                extras[name] = self._by_pair([outcome.extras[name] for outcome in outcomes], width)
-        extras["summary"] = _joined_summaries([outcome.extras.get("summary", {}) for outcome in outcomes])
         proposals = [self._proposals(part, outcome) for part, outcome in zip(self.parts, outcomes, strict=True)]
         warnings = [warning for outcome in outcomes for warning in outcome.warnings]
         return replace(
             first,
-            extras=extras,
+            summary=_joined_summaries([outcome.summary for outcome in outcomes]),
+            forecast=self._by_pair([outcome.forecast for outcome in outcomes], 2),
+            bridged=self._by_pair([outcome.bridged for outcome in outcomes], 1),
             state=self._by_pair([outcome.state for outcome in outcomes], 2),
             variances=self._by_pair([outcome.variances for outcome in outcomes], 2),
             frames=self._by_pair([outcome.frames for outcome in outcomes], 1),

@@ -24,9 +24,9 @@ def unobservable_buses(tables: Tables) -> Ints:
 
 def bridged_buses(tables: Tables) -> Ints:
     """The party's own buses that only a forecast fixes."""
-    if "bridged" not in tables.outcome.extras:
+    if not len(tables.outcome.bridged):
         return np.empty(0, dtype=np.int64)
-    return np.flatnonzero(tables.outcome.extras["bridged"][: len(tables.own)] & tables.own)
+    return np.flatnonzero(tables.outcome.bridged[: len(tables.own)] & tables.own)
 
 
 def bus_labels(tables: Tables, buses: Ints) -> list[Any]:

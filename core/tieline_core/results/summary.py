@@ -69,8 +69,8 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
             *learned_warnings,
         ],
     }
-    summary |= outcome.extras["summary"]
-    if "forecast" in outcome.extras:
+    summary |= outcome.summary
+    if len(outcome.forecast):
         summary["bridged_buses"] = gaps.bus_labels(tables, gaps.bridged_buses(tables))
     return summary | learned
 
@@ -99,15 +99,14 @@ def _within_series(scan: Summary) -> Summary:
 
 def _message(tables: Tables) -> str:
     """Why the estimate is partial, or nothing."""
-    extras = tables.outcome.extras
     sentences = []
     if len(gaps.unobservable_buses(tables)):
         sentences.append(gaps.advice(tables))
     bridged = gaps.bus_labels(tables, gaps.bridged_buses(tables))
-    if bridged and "forecast" in extras:
+    if bridged:
         sentences.append(f"unobservable from this scan, and bridged by the forecast: bus {listing(bridged)}.")
-    if "doubtful" in extras:
-        sentences.append(extras["doubtful"])
+    if tables.outcome.doubt:
+        sentences.append(tables.outcome.doubt)
     return " ".join(sentences)
 
 
@@ -115,7 +114,7 @@ def _chi_square_test(outcome: Outcome) -> tuple[Summary, list[str]]:
     """The test of the objective, and a warning if it fails. It needs redundancy, and an objective of squares."""
     from scipy.special import chdtri
 
-    if outcome.degrees_of_freedom <= 0 or not outcome.extras.get("is_chi_square", True):
+    if outcome.degrees_of_freedom <= 0 or not outcome.is_chi_square:
         return {"confidence": _CONFIDENCE, "limit": None, "passed": None}, []
     limit = float(chdtri(outcome.degrees_of_freedom, 1 - _CONFIDENCE))
     passed = bool(outcome.objective <= limit)

@@ -162,8 +162,8 @@ class Tables:
             "vm_sigma_pu": sigmas[:, 1],
             "va_sigma_degree": np.degrees(sigmas[:, 0]),
         }
-        if "forecast" in self.outcome.extras:
-            forecast = self.outcome.extras["forecast"].reshape(-1, 2)[:count]
+        if len(self.outcome.forecast):
+            forecast = self.outcome.forecast.reshape(-1, 2)[:count]
             numbers["vm_forecast_pu"] = forecast[:, 1]
             numbers["va_forecast_degree"] = np.degrees(wrap_angle(forecast[:, 0]))
 

@@ -121,7 +121,7 @@ class Party:
             report.failure = Failure.of(error)
         if report.outcome is not None and self.exchange.convergence:
             iterations = [len(history) for history in self.exchange.convergence]
-            report.outcome.extras.setdefault("summary", {})["admm_iterations"] = iterations
+            report.outcome.summary["admm_iterations"] = iterations
         report.rounds = self.queue.rounds_by_stage
         return report
 

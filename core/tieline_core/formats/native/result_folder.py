@@ -15,7 +15,8 @@ from pathlib import Path
 from tieline_core.errors import FileError
 from tieline_core.formats.tables.table import csv_text
 from tieline_core.formats.text import write_atomically
-from tieline_core.results.result import Result, Series
+from tieline_core.results.result import Result
+from tieline_core.results.series import Series
 
 SUMMARY = "summary.json"
 RESULT_FILES = (

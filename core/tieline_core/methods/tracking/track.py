@@ -234,10 +234,9 @@ class Track(Method):
             forecast = self.holt.forecast(self.holt.step)
             self._state = FilterState.RUNNING
         suspects = self.solver.network.part.grid.branches.id[self._events.suspects].tolist()
-        outcome.extras["forecast"] = forecast.ravel()
-        outcome.extras["summary"] = {"filter": state.value, "event": event.value, "suspect_branches": suspects}
+        outcome.forecast = forecast.ravel()
+        outcome.summary = {"filter": state.value, "event": event.value, "suspect_branches": suspects}
         if state in _WARNINGS:
             outcome.warnings.append(_WARNINGS[state])
         outcome.warnings += [f"the readings contradict the reported status of branch {branch}" for branch in suspects]
-        if event in _DOUBTS:
-            outcome.extras["doubtful"] = _DOUBTS[event]
+        outcome.doubt = _DOUBTS.get(event, "")

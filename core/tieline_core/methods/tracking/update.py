@@ -111,7 +111,7 @@ class Updater:
         outcome.objective = float(objective)
         outcome.degrees_of_freedom = round(degrees_of_freedom)
         if bridged_count:
-            outcome.extras["bridged"] = await self._fixed_by_forecast_alone(innovations.accepted)
+            outcome.bridged = await self._fixed_by_forecast_alone(innovations.accepted)
         return outcome
 
     async def _fixed_by_forecast_alone(self, accepted: Bools) -> Bools:

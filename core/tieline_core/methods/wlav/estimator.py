@@ -32,7 +32,7 @@ from tieline_core.methods.wlav.consensus import Consensus
 from tieline_core.methods.wlav.cuts import Cuts, Printed
 from tieline_core.methods.wlav.linearisation import Linearisation
 from tieline_core.methods.wlav.program import Program
-from tieline_core.methods.wlav.reading_rows import MeterRows, Rows, stacked
+from tieline_core.methods.wlav.reading_rows import MODELLED, MeterRows, Rows, stacked
 from tieline_core.model.converters import LINK
 
 _SETTLED = 0.05
@@ -102,6 +102,7 @@ class Wlav(Method):
         """The state with the least sum of residuals in sigmas."""
         solver = self.solver
         with solver.working_on(scan) as present:
+            present = present & np.isin(solver.model.meter_quantities, MODELLED)  # any other is `ignored`
             offered = present & ~impossible_readings(solver.model, solver.targets, solver.sigmas)
             has_changed = await solver.in_any_area(not solver.has_observed(offered))
             if has_changed or not solver.is_warm or self._passes:
@@ -121,7 +122,8 @@ class Wlav(Method):
             bad = sizes > self._threshold()
             assessment = await self._assess(sizes, bad) if solver.settings.uncertainty else None
             outcome = conclude(solver, last.objective, assessment, bad | (present & ~offered))
-            outcome.extras = {"is_chi_square": False, "summary": self._summary(passes)}
+            outcome.is_chi_square = False
+            outcome.summary = self._summary(passes)
             solver.is_warm = True
             return outcome
 

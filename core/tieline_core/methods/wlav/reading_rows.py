@@ -18,6 +18,17 @@ from tieline_core.methods.wlav.branch_flow import BranchFlow
 from tieline_core.model import terminals
 from tieline_core.model.converters import CONVERTER
 
+MODELLED = (
+    terminals.P,
+    terminals.Q,
+    terminals.MAGNITUDE,
+    terminals.ANGLE,
+    terminals.CURRENT,
+    terminals.CURRENT_ANGLE,
+    terminals.DC_CURRENT,
+    terminals.ELSEWHERE,
+)
+"""The quantities that have rows here."""
 NO_ROW = -1
 """What the size of an equivalent power stands for, since its three readings already have rows of their own."""
 _UNKNOWN_SIZE = 200
