@@ -18,7 +18,7 @@ from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.running.team import InProcessTeam
 from tieline_sims.bench.cases import load_case
-from tieline_sims.simulation import Plant, Simulation
+from tieline_sims.simulation import MeteredGrid, Simulation
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
@@ -92,10 +92,10 @@ def exact_scan(grid, meters, sigma=0.001):
 
 
 def exact_at(grid, meters, sigma=0.001):
-    plant = Plant(PowerFlow(grid), meters)
-    state = plant.flow.solve()
-    scan = plant.scan(plant.true_values(state), np.full(len(meters), float(sigma)))
-    return scan, plant.truth(state, scan)
+    metered = MeteredGrid(PowerFlow(grid), meters)
+    state = metered.flow.solve()
+    scan = metered.scan(metered.true_values(state), np.full(len(meters), float(sigma)))
+    return scan, metered.truth(state, scan)
 
 
 def shifted(scan, **errors):

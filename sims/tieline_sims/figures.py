@@ -6,33 +6,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from tieline.report.plots import Plot
+
 Row = dict[str, Any]
 """One row of a table, by the headings of its columns. A row need not have every column."""
-
-
-@dataclass(frozen=True)
-class Curve:
-    """A named series of points. `x` and `y` are arrays or sequences of one length."""
-
-    name: str
-    x: Any
-    y: Any
-    error: Any = 0.0
-    """The half-width of the error bar at each point, or 0 for no bars."""
-    joined: bool = True
-    """Whether a line runs through the points."""
-
-
-@dataclass(frozen=True)
-class Plot:
-    """Curves on one pair of axes. The title also gives the plot's file its name."""
-
-    title: str
-    x_label: str
-    y_label: str
-    curves: list[Curve]
-    log_x: bool = False
-    log_y: bool = False
 
 
 @dataclass(frozen=True)

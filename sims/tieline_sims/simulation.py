@@ -54,7 +54,7 @@ _LEAST_OUTPUT_MW = 1e-9
 """Stands in for the generators' total output where there is none, so that nothing is divided by 0."""
 
 
-class Plant:
+class MeteredGrid:
     """A grid with meters on it, which gives the true values of their readings. No estimator ever sees it."""
 
     def __init__(self, flow: PowerFlow, meters: Meters) -> None:
@@ -134,7 +134,7 @@ class Simulation:
         flow = PowerFlow(grid)
         if not meters:
             meters = place_meters(flow.network, self.metering, self.pmu_share, placing_random)
-        normal = Plant(flow, meters.followed_by(control_orders(flow.network)))
+        normal = MeteredGrid(flow, meters.followed_by(control_orders(flow.network)))
         events = self._placed_events(normal, event_random)
         conditions = Conditions.normal(normal.grid, len(normal.meters))
 
@@ -146,7 +146,7 @@ class Simulation:
                     event.apply(conditions)
             actual = normal
             if conditions.grid is not normal.grid:
-                actual = Plant(PowerFlow(conditions.grid), normal.meters)
+                actual = MeteredGrid(PowerFlow(conditions.grid), normal.meters)
 
             state = actual.flow.solve(scheduled_with(grid, load_factors * conditions.load_factors))
             values, sigmas, is_bad = self._measure(actual, state, len(meters), noise_random)
@@ -157,7 +157,7 @@ class Simulation:
             yield scan, actual.truth(state, scan, is_bad | (conditions.reading_factors != 1))
 
     def _measure(
-        self, metered: Plant, state: Floats, meter_count: int, random: np.random.Generator
+        self, metered: MeteredGrid, state: Floats, meter_count: int, random: np.random.Generator
     ) -> tuple[Floats, Floats, Bools]:
         """Return the noisy values and their sigmas in per unit, and which of the readings are bad.
 
@@ -176,7 +176,7 @@ class Simulation:
         errors = sigmas * noise_in_sigmas * random.standard_normal(len(sigmas))
         return true_values + errors, sigmas, is_bad
 
-    def _placed_events(self, metered: Plant, random: np.random.Generator) -> list[Event]:
+    def _placed_events(self, metered: MeteredGrid, random: np.random.Generator) -> list[Event]:
         """Return the events, each with the rows that it falls on."""
         if not self.events:
             return []

@@ -15,7 +15,7 @@ from tieline_core.model.power_flow import PowerFlow
 from tieline_core.results.result import Result
 from tieline_sims.metering import Accuracy, device_meters, meters_of
 from tieline_sims.profiles import STEP_SECONDS, STEPS_PER_DAY, STEPS_PER_HOUR, simbench_profiles, synthetic_profiles
-from tieline_sims.simulation import Plant
+from tieline_sims.simulation import MeteredGrid
 
 _ACCURACY = Accuracy(absolute=1e-6, relative=0.02, of_voltage=0.01)
 """Powers are good to 2% and voltages to 1%. The absolute part only keeps a sigma above 0."""
@@ -48,7 +48,7 @@ class SmartFeeder:
         """The smart meters: P at each bus with a load or a solar generator, and Q too where that bus is AC."""
         self.scada = _scada_meters(flow)
 
-        self._metered = Plant(flow, self.scada.followed_by(self.smart))
+        self._metered = MeteredGrid(flow, self.scada.followed_by(self.smart))
         sources = np.repeat([SOURCES.index("scada"), SOURCES.index("ami")], [len(self.scada), len(self.smart)])
         blank = self._metered.blank
         self._metered.blank = replace(blank, readings=replace(blank.readings, source=sources))

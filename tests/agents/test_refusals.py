@@ -16,7 +16,7 @@ from tieline_core.methods.options import Options
 from tieline_protocol.admission import CurveKeys, SharedSecret, new_secret_key
 from tieline_protocol.messages import Message, encode
 from tieline_protocol.sockets import Sockets
-from tieline_sims.bench.rig import Rig, wait_until
+from tieline_sims.bench.local_deployment import LocalDeployment, wait_until
 
 LIMIT = 100_000
 
@@ -73,19 +73,21 @@ def test_unsound_messages_are_refused_and_logged_and_the_run_goes_on(tmp_path, c
         return [*spoilt, sound] if mode == ["beside"] else spoilt
 
     options = Options(coupling=coupling)
-    with Rig(tmp_path, case("case39"), "grid", options, **QUICK, largest_message_bytes=LIMIT) as rig:
-        rig.start(*rig.parties[:-1])
+    with LocalDeployment(tmp_path, case("case39"), "grid", options, **QUICK, largest_message_bytes=LIMIT) as deployment:
+        deployment.start(*deployment.parties[:-1])
         peer = read_config(tmp_path / "area-3").peers[0]
         stranger = Sockets("area-3", CurveKeys(new_secret_key(), {peer.name: peer.public_key}))
         stranger.dial(peer.name, peer.endpoint)
         with faulty_agent(tmp_path / "area-3", spoil):
-            rig.feed(series()[0][0])
-            assert_exact(rig, 0)
+            deployment.feed(series()[0][0])
+            assert_exact(deployment, 0)
             mode[0] = "instead"
-            rig.feed(series()[0][1])
-            assert_partial(rig, 1, ["area-1", "area-2"], ["area-3"])
+            deployment.feed(series()[0][1])
+            assert_partial(deployment, 1, ["area-1", "area-2"], ["area-3"])
         stranger.close()
-        causes = " ".join(e["cause"] for n in rig.processes for e in rig.events(n) if e["event"] == "refused")
+        causes = " ".join(
+            e["cause"] for n in deployment.processes for e in deployment.events(n) if e["event"] == "refused"
+        )
     for cause in (
         "key is unknown",
         "claims to be from area-2",

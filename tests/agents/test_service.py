@@ -13,7 +13,7 @@ import pytest
 from helpers import case, cli, command, run, summary_in
 from tieline_agents.config import read_config
 from tieline_core.methods.options import Options
-from tieline_sims.bench.rig import Rig, wait_until
+from tieline_sims.bench.local_deployment import LocalDeployment, wait_until
 from tieline_sims.simulation import Simulation
 
 each_coupling = pytest.mark.parametrize("coupling", ["coordinator", "tree", "admm"])
@@ -27,79 +27,81 @@ def series():
     return scans, truths, [run(case("case39"), scan) for scan in scans]
 
 
-def assert_exact(rig, *times):
+def assert_exact(deployment, *times):
     for time in times:
-        for name in rig.holders:
-            assert rig.summary(name, time)["status"] == "ok", rig.events(name)
-            assert rig.distance(name, time, series()[2][time]) < 1e-6
+        for name in deployment.holders:
+            assert deployment.summary(name, time)["status"] == "ok", deployment.events(name)
+            assert deployment.distance(name, time, series()[2][time]) < 1e-6
 
 
-def assert_partial(rig, time, names, absent):
+def assert_partial(deployment, time, names, absent):
     for name in names:
-        summary = rig.summary(name, time)
+        summary = deployment.summary(name, time)
         assert (summary["status"], set(absent) <= set(summary["absent"])) == ("partial", True)
-        found = [row["status"] for row in rig.buses(name, time)]
+        found = [row["status"] for row in deployment.buses(name, time)]
         assert set(found) <= {"ok", "lost"}
         assert found.count("ok") > 0.7 * len(found)
-        assert rig.distance(name, time, series()[1][time]) < 0.01
+        assert deployment.distance(name, time, series()[1][time]) < 0.01
 
 
-def strike_in_mid_scan(rig, victim, time):
+def strike_in_mid_scan(deployment, victim, time):
     """The victim has offered the scan, so the others begin it and then wait for a frozen process."""
-    wait_until(lambda: not any(rig.status(name)["pending_scans"] for name in rig.holders), "all to be idle")
-    if victim in rig.holders:
-        rig.feed(series()[0][time], [victim])
-        wait_until(lambda: rig.status(victim)["pending_scans"], "the victim's offer")
-    rig.processes[victim].send_signal(signal.SIGSTOP)
-    others = [name for name in rig.holders if name != victim]
-    rig.feed(series()[0][time], others)
+    wait_until(
+        lambda: not any(deployment.status(name)["pending_scans"] for name in deployment.holders), "all to be idle"
+    )
+    if victim in deployment.holders:
+        deployment.feed(series()[0][time], [victim])
+        wait_until(lambda: deployment.status(victim)["pending_scans"], "the victim's offer")
+    deployment.processes[victim].send_signal(signal.SIGSTOP)
+    others = [name for name in deployment.holders if name != victim]
+    deployment.feed(series()[0][time], others)
     return others
 
 
 @each_coupling
 def test_the_others_go_on_without_a_party_and_it_rejoins(tmp_path, coupling):
     scans = series()[0]
-    with Rig(tmp_path, case("case39"), "grid", Options(coupling=coupling), **QUICK) as rig:
-        rig.feed(scans[0])
-        rig.start(*rig.parties[::-1])
-        assert_exact(rig, 0)
+    with LocalDeployment(tmp_path, case("case39"), "grid", Options(coupling=coupling), **QUICK) as deployment:
+        deployment.feed(scans[0])
+        deployment.start(*deployment.parties[::-1])
+        assert_exact(deployment, 0)
 
-        others = strike_in_mid_scan(rig, "area-3", 1)
-        assert_partial(rig, 1, others, ["area-3"])
-        assert any(event["event"] == "try abandoned" for event in rig.events(others[0]))
-        assert cli("status", tmp_path / rig.parties[0], expect=3).stdout.count("peer area-3: down") == 1
-        rig.processes["area-3"].send_signal(signal.SIGCONT)
-        assert rig.summary("area-3", 1)["local"]
-        rig.wait_until_linked()
-        rig.feed(scans[2])
-        assert_exact(rig, 2)
+        others = strike_in_mid_scan(deployment, "area-3", 1)
+        assert_partial(deployment, 1, others, ["area-3"])
+        assert any(event["event"] == "try abandoned" for event in deployment.events(others[0]))
+        assert cli("status", tmp_path / deployment.parties[0], expect=3).stdout.count("peer area-3: down") == 1
+        deployment.processes["area-3"].send_signal(signal.SIGCONT)
+        assert deployment.summary("area-3", 1)["local"]
+        deployment.wait_until_linked()
+        deployment.feed(scans[2])
+        assert_exact(deployment, 2)
 
         victim = "area-1"  # it holds the reference bus
-        others = strike_in_mid_scan(rig, victim, 3)
-        rig.kill(victim)
-        assert_partial(rig, 3, others, [victim])
-        rig.start(victim)
-        rig.wait_until_linked()
-        rig.feed(scans[4])
-        assert_exact(rig, 4)
-        assert_partial(rig, 3, [victim], others)
+        others = strike_in_mid_scan(deployment, victim, 3)
+        deployment.kill(victim)
+        assert_partial(deployment, 3, others, [victim])
+        deployment.start(victim)
+        deployment.wait_until_linked()
+        deployment.feed(scans[4])
+        assert_exact(deployment, 4)
+        assert_partial(deployment, 3, [victim], others)
 
         if coupling == "coordinator":
-            strike_in_mid_scan(rig, "coordinator", 5)
-            rig.kill("coordinator")
-            assert all(rig.summary(name, 5)["local"] for name in rig.holders)
-            assert_partial(rig, 5, rig.holders, [])
-            rig.start("coordinator")
-            rig.wait_until_linked()
-            rig.feed(scans[6])
-            assert_exact(rig, 6)
+            strike_in_mid_scan(deployment, "coordinator", 5)
+            deployment.kill("coordinator")
+            assert all(deployment.summary(name, 5)["local"] for name in deployment.holders)
+            assert_partial(deployment, 5, deployment.holders, [])
+            deployment.start("coordinator")
+            deployment.wait_until_linked()
+            deployment.feed(scans[6])
+            assert_exact(deployment, 6)
 
         status = json.loads(cli("status", tmp_path / "area-2", "--json").stdout)
         assert min(status["last_scan"]["latency_seconds"], status["traffic"]["bytes"]) > 0
-        for process in rig.processes.values():
+        for process in deployment.processes.values():
             process.terminate()
-        assert [process.wait(30) for process in rig.processes.values()] == [0] * len(rig.parties)
-        assert rig.events("area-2")[-1]["event"] == "stopped"
+        assert [process.wait(30) for process in deployment.processes.values()] == [0] * len(deployment.parties)
+        assert deployment.events("area-2")[-1]["event"] == "stopped"
         assert "down" in cli("status", tmp_path / "area-2", expect=1).stdout
 
 
@@ -107,36 +109,36 @@ def test_the_others_go_on_without_a_party_and_it_rejoins(tmp_path, coupling):
 def test_a_bad_file_harms_no_other_scan(tmp_path, coupling):
     scans = series()[0]
     inbox = tmp_path / "area-2" / "inbox"
-    with Rig(tmp_path, case("case39"), "grid", Options(coupling=coupling), **QUICK) as rig:
-        own = [rig.files(scan)["area-2"] for scan in scans]
-        rig.start()
-        rig.feed(scans[0])
-        assert_exact(rig, 0)
-        written = (rig.place("area-2", 0) / "buses.csv").stat()
-        foreign = next(bus for bus in rig.parts[1].grid.buses.id[~rig.parts[1].own])
+    with LocalDeployment(tmp_path, case("case39"), "grid", Options(coupling=coupling), **QUICK) as deployment:
+        own = [deployment.files(scan)["area-2"] for scan in scans]
+        deployment.start()
+        deployment.feed(scans[0])
+        assert_exact(deployment, 0)
+        written = (deployment.place("area-2", 0) / "buses.csv").stat()
+        foreign = next(bus for bus in deployment.parts[1].grid.buses.id[~deployment.parts[1].own])
         (inbox / "again.csv").write_text(own[0])
         (inbox / "other-values.csv").write_text(own[0].replace(",0.001,", ",0.002,"))
         (inbox / "malformed.csv").write_text(own[1].replace("p_inj", "p_what", 1))
         (inbox / "foreign.csv").write_text(f"type,element,value,sigma,time\nvm,{foreign},1,0.01,7\n")
         (inbox / "far-future.csv").write_text(own[9].replace(",9\n", ",4000000000\n"))
         (inbox / "unfinished.csv.part").write_text(own[3][:100])
-        rig.feed(scans[1], ["area-1", "area-3"])
-        rig.feed(scans[2])
-        assert_exact(rig, 2)
-        assert_partial(rig, 1, ["area-1", "area-3"], ["area-2"])
+        deployment.feed(scans[1], ["area-1", "area-3"])
+        deployment.feed(scans[2])
+        assert_exact(deployment, 2)
+        assert_partial(deployment, 1, ["area-1", "area-3"], ["area-2"])
 
-        rig.feed(scans[1], ["area-2"])  # late
+        deployment.feed(scans[1], ["area-2"])  # late
         with (inbox / "slow.csv").open("w") as slow:
             print(own[3][: own[3].index("\n", 500) - 3], end="", file=slow, flush=True)
             sleep(0.1)  # the agent looks five times in that while
             slow.write(own[3][own[3].index("\n", 500) - 3 :])
-        rig.feed(scans[3], ["area-1", "area-3"])
-        assert_exact(rig, 3)
-        assert rig.summary("area-2", 1)["local"]
-        assert rig.summary("area-2", 4e9)["local"]
-        rig.feed(scans[5].take(np.arange(len(scans[5])) != 50))  # a meter drops out
-        rig.feed(scans[6])
-        assert_exact(rig, 6)
+        deployment.feed(scans[3], ["area-1", "area-3"])
+        assert_exact(deployment, 3)
+        assert deployment.summary("area-2", 1)["local"]
+        assert deployment.summary("area-2", 4e9)["local"]
+        deployment.feed(scans[5].take(np.arange(len(scans[5])) != 50))  # a meter drops out
+        deployment.feed(scans[6])
+        assert_exact(deployment, 6)
 
     reasons = {path.name: path.read_text() for path in (inbox / "refused").glob("*.why")}
     assert "already given the scan" in reasons.pop("other-values.csv.why")
@@ -145,7 +147,7 @@ def test_a_bad_file_harms_no_other_scan(tmp_path, coupling):
     assert not reasons
     assert (inbox / "done" / "again.csv").exists()
     assert (inbox / "unfinished.csv.part").exists()
-    assert (rig.place("area-2", 0) / "buses.csv").stat().st_mtime_ns == written.st_mtime_ns
+    assert (deployment.place("area-2", 0) / "buses.csv").stat().st_mtime_ns == written.st_mtime_ns
 
 
 def test_a_kill_at_each_step_of_writing_leaves_one_whole_result(tmp_path):
@@ -158,17 +160,17 @@ def test_a_kill_at_each_step_of_writing_leaves_one_whole_result(tmp_path):
         "        left[0] or os.kill(os.getpid(), 9)\n"
         "sys.addaudithook(hook)\nmain()"
     )
-    rig = Rig(tmp_path, case("case39"), 1, Options(), **QUICK)
+    deployment = LocalDeployment(tmp_path, case("case39"), 1, Options(), **QUICK)
     deaths = 0
     for time in range(9):
-        rig.feed(series()[0][time])
+        deployment.feed(series()[0][time])
         words = [command()[0], "-c", dying, "agent", tmp_path / "area-1", "--once", str(time + 1)]
         deaths += subprocess.run(words, capture_output=True, timeout=120).returncode == -9
-        place = rig.place("area-1", time)
+        place = deployment.place("area-1", time)
         before = place.exists() and {path.name: path.stat().st_ino for path in place.iterdir()}
         assert not before or len(before) == 4
         cli("agent", tmp_path / "area-1", "--once")
-        assert_exact(rig, time)
+        assert_exact(deployment, time)
         assert not before or before == {path.name: path.stat().st_ino for path in place.iterdir()}
     assert deaths == 8, "the last run must pass every step"
     assert len(list((tmp_path / "area-1" / "inbox" / "done").iterdir())) == 9
@@ -227,7 +229,7 @@ def test_split_gives_each_party_its_own_data_and_once_gives_the_answer(tmp_path)
     ],
 )
 def test_a_spoilt_folder_is_refused(tmp_path, name, old, new, cause):
-    Rig(tmp_path, case("case39"), 1, Options())
+    LocalDeployment(tmp_path, case("case39"), 1, Options())
     path = tmp_path / "area-1" / name
     path.write_text(path.read_text().replace(old, new))
     complaint = cli("agent", tmp_path / "area-1", "--once", expect=2).stderr

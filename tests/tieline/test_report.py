@@ -14,8 +14,9 @@ import pytest
 import tieline
 from helpers import changed, cli, run, shifted, simulated
 from tieline.report.findings_report import write_findings
+from tieline.report.plots import Curve, Plot
 from tieline_core.grid.division import Division
-from tieline_sims.figures import Curve, Figure, Findings, Plot
+from tieline_sims.figures import Figure, Findings
 
 BROWSER = os.environ.get("TIELINE_BROWSER") or shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(not BROWSER, reason="Chromium is not on the path, nor named by TIELINE_BROWSER")

@@ -12,18 +12,20 @@ import typer
 from tieline.commands import common
 from tieline.commands.common import say, with_progress
 from tieline_core.errors import InputError
-from tieline_sims.bench import BENCHMARKS, BenchmarkSettings
-from tieline_sims.studies import STUDIES
 
 if TYPE_CHECKING:
     from tieline_sims.figures import Findings
+
+BENCHMARK_NAMES = ("speed", "traffic", "methods", "endurance")
+STUDY_NAMES = ("lcc-hvdc", "vsc-admm", "tracking", "feeder-socp", "smart-meters")
+"""For the help, which every command builds as it starts. An estimate must not import the simulator's package."""
 
 Quick = Annotated[bool, typer.Option("--quick", help="A small run, for a first look.")]
 Feeder = Annotated[Path | None, typer.Option(metavar="PATH", help="IEEE 123's OpenDSS master file, or its folder.")]
 
 
 def bench(
-    name: Annotated[str, typer.Argument(metavar="|".join(BENCHMARKS))],
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(BENCHMARK_NAMES)}.")],
     out: common.Folder,
     quick: Quick = False,
     grid: Annotated[str | None, typer.Option(help="For traffic: the one grid to use.")] = None,
@@ -32,6 +34,8 @@ def bench(
     report: common.Report = True,
 ) -> None:
     """Time Tieline beside its peers, count what crosses the wire, or wear out and kill its services."""
+    from tieline_sims.bench import BENCHMARKS, BenchmarkSettings
+
     if name not in BENCHMARKS:
         raise InputError(f"there is no benchmark '{name}'; choose from {', '.join(BENCHMARKS)}")
     _prepare_folder(out)
@@ -41,7 +45,7 @@ def bench(
 
 
 def study(
-    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(STUDIES)}.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(STUDY_NAMES)}.")],
     out: common.Folder,
     quick: Quick = False,
     seed: common.Seed = 0,
@@ -51,6 +55,7 @@ def study(
     report: common.Report = True,
 ) -> None:
     """Repeat a paper's case study, and set our figures beside the published ones."""
+    from tieline_sims.studies import STUDIES
     from tieline_sims.studies.settings import Settings, executor_for
 
     if name not in STUDIES:

@@ -50,7 +50,7 @@ _CHI_SQUARE_MARGIN = 2
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainedModels:
     """The models that training gives, with and without the neural network, and how good they are."""
 
     network: LearnedInjections
@@ -81,7 +81,7 @@ def learn(
     seed: int = 0,
     progress: Progress = _without_progress,
     with_network: bool = True,
-) -> Lesson:
+) -> TrainedModels:
     """Learn to predict the history's injections from the live meters that `scan` shows.
 
     `part` is the whole grid or one area, and `samples` is the number of drawn power flows. Without a network, both
@@ -121,7 +121,7 @@ def learn(
         notes.append(f"{simulated.unsolved} samples had no power flow, and are left out")
     input_names = meter_names(grid, live.meters)
     outputs = history.meters.take(is_output)
-    return Lesson(
+    return TrainedModels(
         network=LearnedInjections("network", network, live.meters, input_names, outputs),
         linear=LearnedInjections("linear", linear, live.meters, input_names, outputs),
         errors=errors,

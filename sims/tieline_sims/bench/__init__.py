@@ -1,6 +1,6 @@
 """Benchmarks. Each gives ratios and figures from one run.
 
-`BENCHMARKS` is the table that `tieline bench` chooses from. Every command reads its names as it starts, so a
+`BENCHMARKS` is the table that `tieline bench` chooses from. A
 benchmark's module is imported only when that benchmark is run.
 """
 

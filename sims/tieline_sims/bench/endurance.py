@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from tieline.launcher.session import Session
+from tieline.report.plots import Curve, Plot
 from tieline_core.errors import ClusterError, import_extra
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
@@ -21,8 +22,8 @@ from tieline_core.methods.table import DEFAULT_METHOD, METHODS
 from tieline_core.results.result import Result
 from tieline_sims.bench import Progress
 from tieline_sims.bench.cases import load_case, machine, moving_scans, resident_megabytes
-from tieline_sims.bench.rig import Rig
-from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
+from tieline_sims.bench.local_deployment import LocalDeployment
+from tieline_sims.figures import Figure, Findings, Row
 
 _CASE = "case39"
 _AREAS = 3
@@ -55,18 +56,20 @@ class _LongRun:
 
 
 @contextmanager
-def _running_services(grid: Grid, options: Options) -> Iterator[Rig]:
+def _running_services(grid: Grid, options: Options) -> Iterator[LocalDeployment]:
     """Deploy the grid in a temporary folder, and start its services."""
     with (
         tempfile.TemporaryDirectory() as folder,
-        Rig(Path(folder), grid, _AREAS, options, deadline_seconds=1.0, settle_seconds=0.0, report=False) as services,
+        LocalDeployment(
+            Path(folder), grid, _AREAS, options, deadline_seconds=1.0, settle_seconds=0.0, report=False
+        ) as services,
     ):
         services.start()
         services.wait_until_linked()
         yield services
 
 
-def _feed(services: Rig, scans: list[Measurements], number: int) -> None:
+def _feed(services: LocalDeployment, scans: list[Measurements], number: int) -> None:
     """Feed the scan whose turn it is, with its number as its time."""
     services.feed(scans[number % len(scans)].at(number))
 
@@ -95,7 +98,7 @@ def _long_run(count: int, progress: Progress) -> _LongRun:
 class _KillTest:
     """Kills services while they work, and counts in `tally` what comes of it, under the names of `_KILL_COLUMNS`."""
 
-    def __init__(self, services: Rig, scans: list[Measurements], central_results: list[Result]) -> None:
+    def __init__(self, services: LocalDeployment, scans: list[Measurements], central_results: list[Result]) -> None:
         self.tally = Counter[str]()
         self._services = services
         self._scans = scans

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass
 from functools import cache, partial
 
 from tieline.launcher.session import Session, real_team
+from tieline.report.plots import Curve, Plot
 from tieline_core.errors import TielineError
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
@@ -19,7 +20,7 @@ from tieline_core.results.result import Result
 from tieline_sims.bench import Progress
 from tieline_sims.bench.cases import load_case, machine, moving_scans
 from tieline_sims.bench.relay import Relay
-from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
+from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.studies.tracking_grids import SYSTEMS
 
 DELAYS_MS = (0, 10, 50)

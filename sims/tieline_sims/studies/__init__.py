@@ -1,6 +1,6 @@
 """Each paper's case study, with our figures beside the published ones.
 
-`STUDIES` is the table that `tieline study` chooses from. Every command reads its names as it starts, so a study's
+`STUDIES` is the table that `tieline study` chooses from. A study's
 module is imported only when that study is run.
 """
 

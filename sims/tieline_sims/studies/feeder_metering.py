@@ -20,7 +20,7 @@ from tieline_core.measurements.meters import CODES, Meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.model.power_flow import PowerFlow
 from tieline_sims.metering import FROM_END, TO_END, meters_at, meters_of
-from tieline_sims.simulation import Plant
+from tieline_sims.simulation import MeteredGrid
 
 NO_PMU = "no PMU"
 LOW_REDUNDANCY = "1.909"
@@ -71,7 +71,7 @@ _NAMED_ON_IEEE_33 = _NamedMeters(
 class FeederSystem:
     """A metered feeder at one operating point, from which samples are drawn."""
 
-    metered: Plant
+    metered: MeteredGrid
     state: Floats
     """The true state."""
     sigmas: Floats
@@ -110,7 +110,7 @@ def system(name: str, slots: int, feeder: Path | None = None) -> FeederSystem:
         pmu = Meters.of()
 
     window = pmu.take(np.tile(np.arange(len(pmu)), 2 * slots + 1))
-    metered = Plant(flow, smart.followed_by(scada).followed_by(window))
+    metered = MeteredGrid(flow, smart.followed_by(scada).followed_by(window))
     shares = np.repeat([_SMART_METER_SHARE, _SCADA_SHARE, _PMU_SHARE], [len(smart), len(scada), len(window)])
     sigmas = np.maximum(shares * np.abs(metered.true_values(state)), LEAST_VALUE)
     is_angle = np.isin(metered.meters.type, [CODES["va"], CODES["i_ang"], CODES["i_inj_ang"]])
@@ -142,7 +142,7 @@ def _place_meters(
     Smart meters stand at the loads. Of the readings that the redundancy leaves, PMUs take half and SCADA the rest.
     """
     grid = flow.grid
-    ammeters = Plant(flow, meters_at("i_mag", range(len(grid.branches))))
+    ammeters = MeteredGrid(flow, meters_at("i_mag", range(len(grid.branches))))
     lines = np.flatnonzero(ammeters.true_values(state) > _LEAST_CURRENT)
     buses = np.flatnonzero(flow.network.part.nodes.alive)
     smart = meters_at("p_inj q_inj", np.setdiff1d(grid.loads.bus, named.pmu_injections))

@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from tieline.launcher.session import Session
+from tieline.report.plots import Curve, Plot
 from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
-from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
+from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.metering import FROM_END, TO_END, meters_at, rows_of_meter
-from tieline_sims.simulation import ANGLE, MAGNITUDE, Plant
+from tieline_sims.simulation import ANGLE, MAGNITUDE, MeteredGrid
 from tieline_sims.studies.feeder_metering import (
     HIGH_REDUNDANCY,
     IEEE_123,
@@ -120,7 +121,7 @@ def _job(name: str, method: str, slots: int, bad: int, count: int, seed: int, fe
     """
     tested = system(name, slots, feeder)
     grid = tested.metered.grid
-    load_meters = Plant(tested.metered.flow, meters_at("p_inj q_inj", np.unique(grid.loads.bus)))
+    load_meters = MeteredGrid(tested.metered.flow, meters_at("p_inj q_inj", np.unique(grid.loads.bus)))
     scores = []
     with Session(grid, 1, Options(method, uncertainty=False)) as session:
         for sample in range(count):
@@ -137,7 +138,7 @@ def _job(name: str, method: str, slots: int, bad: int, count: int, seed: int, fe
     return row
 
 
-def _scored(result: Result, tested: FeederSystem, load_meters: Plant) -> Row:
+def _scored(result: Result, tested: FeederSystem, load_meters: MeteredGrid) -> Row:
     """Return the errors and the cost of one estimate. The injections are compared at `load_meters`."""
     is_alive = load_meters.flow.network.part.nodes.alive
     buses = np.flatnonzero(is_alive)

@@ -14,13 +14,14 @@ from functools import cache
 import numpy as np
 
 from tieline.launcher.session import Areas, Session
+from tieline.report.plots import Curve, Plot
 from tieline_core.arrays import Bools, Complexes, Floats
 from tieline_core.formats.bundled import load_grid
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.results.result import Result
-from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
+from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.metering import (
     FROM_END,
     INVERTER,
@@ -31,7 +32,7 @@ from tieline_sims.metering import (
     meters_of,
     rows_of_meter,
 )
-from tieline_sims.simulation import BAD_SIGMAS, MAGNITUDE, Plant, voltage_phasors
+from tieline_sims.simulation import BAD_SIGMAS, MAGNITUDE, MeteredGrid, voltage_phasors
 from tieline_sims.studies.settings import Settings
 
 SIGMA = 0.001
@@ -91,7 +92,7 @@ _NAMED_ERRORS = {
 class _TestSystem:
     """The grid with its meters: first those on the AC side, then those on the links, and last the control orders."""
 
-    metered: Plant
+    metered: MeteredGrid
     state: Floats
     true_values: Floats
     ac_count: int
@@ -129,7 +130,7 @@ def _test_system() -> _TestSystem:
     lines = np.arange(len(flow.grid.branches))
     ac = meters_of(("vm p_inj q_inj", buses), ("p_flow q_flow", lines, FROM_END), ("p_flow q_flow", lines, TO_END))
     measured = ac.followed_by(device_meters(flow.network))
-    metered = Plant(flow, measured.followed_by(control_orders(flow.network)))
+    metered = MeteredGrid(flow, measured.followed_by(control_orders(flow.network)))
     state = flow.solve()
     is_measured = np.arange(len(metered.meters)) < len(measured)
     return _TestSystem(metered, state, metered.true_values(state), len(ac), is_measured)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tieline.launcher.session import Areas, Session, TeamMaker, real_team
+from tieline.report.plots import Curve, Plot
 from tieline_core.arrays import Floats
 from tieline_core.grid.tables import DC, Grid
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
+from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.simulation import ANGLE, MAGNITUDE
 
 LEARNED = "learned"

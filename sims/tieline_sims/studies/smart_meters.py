@@ -11,16 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tieline.report.plots import Curve, Plot
 from tieline_core.arrays import Floats
 from tieline_core.formats.bundled import load_grid
 from tieline_core.grid.part import whole
 from tieline_core.learning.history import tabulated
-from tieline_core.learning.training import Lesson, learn
+from tieline_core.learning.training import TrainedModels, learn
 from tieline_core.measurements.alignment import aligned
 from tieline_core.measurements.meters import CODES
 from tieline_core.measurements.pseudo import filled_in
 from tieline_core.measurements.readings import Measurements
-from tieline_sims.figures import Curve, Figure, Findings, Plot
+from tieline_sims.figures import Figure, Findings
 from tieline_sims.profiles import STEPS_PER_HOUR
 from tieline_sims.smart_feeder import SmartFeeder
 from tieline_sims.studies.settings import Settings
@@ -95,7 +96,7 @@ _CASES = {
 }
 
 
-def prepared(name: str, seed: int, quick: bool) -> tuple[SmartFeeder, Lesson]:
+def prepared(name: str, seed: int, quick: bool) -> tuple[SmartFeeder, TrainedModels]:
     """Simulate a bundled feeder's history, and return the feeder with the models that are learned from it."""
     feeder = SmartFeeder(load_grid(name), seed, simbench=not quick)
     power_flows = 3000 if quick else 10_000
@@ -113,7 +114,7 @@ def _spoilt(feeder: SmartFeeder, scan: Measurements, case: str, turn: int) -> Me
     return scan.with_values(values)
 
 
-def _scan_sets(feeder: SmartFeeder, models: Lesson, hours: int, seed: int) -> dict[str, list[Sample]]:
+def _scan_sets(feeder: SmartFeeder, models: TrainedModels, hours: int, seed: int) -> dict[str, list[Sample]]:
     """Draw hours of the test period, and fill in, in every way, the three scans after each smart-meter reading.
 
     Returns the sets of scans by their names.
@@ -141,7 +142,9 @@ def _scan_sets(feeder: SmartFeeder, models: Lesson, hours: int, seed: int) -> di
     return sets
 
 
-def _predicted_versions(models: Lesson, scan: Measurements, on_the_hour: Measurements) -> dict[str, Measurements]:
+def _predicted_versions(
+    models: TrainedModels, scan: Measurements, on_the_hour: Measurements
+) -> dict[str, Measurements]:
     """Fill in one scan's injections in each of the ways that do not know the truth."""
     from_scada_alone = models.network.expect(scan)
     _, with_held_readings = aligned(on_the_hour.followed_by(scan))

@@ -17,6 +17,7 @@ from enum import IntEnum
 import numpy as np
 
 from tieline.launcher.session import Areas, Session
+from tieline.report.plots import Curve, Plot
 from tieline_core.arrays import Floats
 from tieline_core.formats.bundled import load_grid
 from tieline_core.grid.tables import Grid
@@ -27,9 +28,9 @@ from tieline_core.model.power_flow import PowerFlow
 from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
 from tieline_sims.events import Event, opened
-from tieline_sims.figures import Curve, Figure, Findings, Plot, Row
+from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.metering import FROM_END, TO_END, Accuracy, meters_of
-from tieline_sims.simulation import ANGLE, MAGNITUDE, Plant, Simulation
+from tieline_sims.simulation import ANGLE, MAGNITUDE, MeteredGrid, Simulation
 from tieline_sims.studies.settings import Settings
 from tieline_sims.studies.tracking_grids import SYSTEMS, TrackedGrid
 
@@ -124,7 +125,7 @@ def _events(grid: Grid, system: TrackedGrid) -> tuple[Event, ...]:
     )
 
 
-def _simulate(grid: Grid, system: TrackedGrid, seed: int) -> tuple[Plant, list[_Sample]]:
+def _simulate(grid: Grid, system: TrackedGrid, seed: int) -> tuple[MeteredGrid, list[_Sample]]:
     """Return the metered grid, and one series of scans of it."""
     lines = range(len(grid.branches))
     scada = meters_of(
@@ -141,7 +142,7 @@ def _simulate(grid: Grid, system: TrackedGrid, seed: int) -> tuple[Plant, list[_
     for scan, truth in simulation.run(grid, meters):
         true_values = np.nan_to_num(truth.columns("measurements")["estimate"]) * scan.readings.scale
         samples.append(_Sample(scan, truth.tables.state, true_values))
-    return Plant(PowerFlow(grid), meters), samples
+    return MeteredGrid(PowerFlow(grid), meters), samples
 
 
 def _score_one_series(name: str, seed: int) -> dict[str, Floats]:
@@ -157,7 +158,7 @@ def _score_one_series(name: str, seed: int) -> dict[str, Floats]:
     return scores
 
 
-def _follow(estimator: _Estimator, metered: Plant, samples: list[_Sample]) -> Floats:
+def _follow(estimator: _Estimator, metered: MeteredGrid, samples: list[_Sample]) -> Floats:
     """Give one estimator the scans in turn, and return its table of scores."""
     table = np.full((len(samples), len(_Score)), np.nan)
     forecast = np.full_like(samples[0].true_state, np.nan)
@@ -177,7 +178,8 @@ def _follow(estimator: _Estimator, metered: Plant, samples: list[_Sample]) -> Fl
             scores[_Score.BUS_MAGNITUDE] = state[_PLOTTED_BUS_ROW, MAGNITUDE]
             scores[_Score.BUS_ANGLE] = state[_PLOTTED_BUS_ROW, ANGLE]
             # A static estimator makes no forecast, so its prediction error stays NaN.
-            forecast = result.tables.outcome.extras.get("forecast", forecast).reshape(-1, 2)
+            if len(result.tables.outcome.forecast):
+                forecast = result.tables.outcome.forecast.reshape(-1, 2)
     return table
 
 
@@ -185,13 +187,13 @@ def _percent_error(state: Floats, true_state: Floats) -> float:
     return 100 * np.abs(state - true_state).sum() / np.abs(true_state).sum()
 
 
-def _with_suspects_open(metered: Plant, result: Result) -> Plant:
+def _with_suspects_open(metered: MeteredGrid, result: Result) -> MeteredGrid:
     """Return the metered grid with those branches open that the estimator has named as wrongly reported."""
-    suspects = result.tables.outcome.extras["summary"].get("suspect_branches", [])
+    suspects = result.tables.outcome.summary.get("suspect_branches", [])
     rows = tuple(np.flatnonzero(np.isin(metered.grid.branches.id, suspects)).tolist())
     if not rows:
         return metered
-    return Plant(PowerFlow(opened(metered.grid, rows)), metered.meters)
+    return MeteredGrid(PowerFlow(opened(metered.grid, rows)), metered.meters)
 
 
 def study(settings: Settings) -> Findings:

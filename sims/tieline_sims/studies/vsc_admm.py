@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from tieline.launcher.session import Session
+from tieline.report.plots import Curve, Plot
 from tieline_core.arrays import Floats
 from tieline_core.formats.bundled import load_grid
 from tieline_core.measurements.meters import CODES, Meters
@@ -26,9 +27,9 @@ from tieline_core.model.network import Network
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.running.party import Party
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.figures import Curve, Figure, Findings, Plot
+from tieline_sims.figures import Figure, Findings
 from tieline_sims.metering import device_meters, meters_at, meters_of
-from tieline_sims.simulation import ANGLE, MAGNITUDE, Plant
+from tieline_sims.simulation import ANGLE, MAGNITUDE, MeteredGrid
 from tieline_sims.studies.settings import Settings
 
 ADMM = "three-stage ADMM"
@@ -144,10 +145,10 @@ def _first_stage_rows(network: Network, meters: Meters) -> Floats:
 
 
 @cache
-def _test_system() -> tuple[Plant, Floats]:
+def _test_system() -> tuple[MeteredGrid, Floats]:
     """Return the metered feeder and its true state."""
     flow = PowerFlow(load_grid("hybrid33"))
-    return Plant(flow, _place_meters(flow.network)), flow.solve()
+    return MeteredGrid(flow, _place_meters(flow.network)), flow.solve()
 
 
 def _scan(seed: int, sample: int) -> Measurements:
@@ -163,7 +164,7 @@ def _system_and_network(party: Party) -> tuple[Any, Network]:
     This is the one place where the study reaches inside a method.
     """
     method: Any = party.method
-    return method.system, method.network
+    return method.solver.system, method.solver.network
 
 
 def _relax(ac_party: Party, dc_party: Party) -> tuple[Floats, list[float]]:

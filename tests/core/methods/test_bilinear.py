@@ -11,15 +11,15 @@ from tieline_sims.metering import meters_of
 
 
 def matrix_rounds(grid, scan, areas):
-    """The rounds in which an area sent a boundary equivalent, and all letters."""
-    letters = []
+    """The rounds in which an area sent a boundary equivalent, and all messages."""
+    messages = []
 
     def team(parts, options):
-        return InProcessTeam(parts, options, lambda sent: letters.extend(sent) or sent)
+        return InProcessTeam(parts, options, lambda sent: messages.extend(sent) or sent)
 
     with Session(grid, areas, Options("bilinear", uncertainty=False), team) as session:
         result = session.estimate(scan)
-    return result, {letter.round for letter in letters if "matrix" in letter.body}, letters
+    return result, {message.round for message in messages if "matrix" in message.body}, messages
 
 
 @pytest.mark.parametrize("name", ["case118", "case1354pegase", "case9241pegase"])
@@ -34,10 +34,10 @@ def test_bilinear_is_nearly_wls_and_the_same_in_any_areas(name):
 
 def test_with_links_the_areas_send_each_matrix_once_and_the_coordinator_holds_the_links():
     grid, scan, _ = simulated("three118")
-    result, rounds, letters = matrix_rounds(grid, scan, "grid")
+    result, rounds, messages = matrix_rounds(grid, scan, "grid")
     assert len(rounds) == 2
     assert distance(result, run(grid, scan, method="bilinear")) < 1e-8
-    kinds = {key >> 32 for letter in letters for key in letter.body.get("keys", [])}
+    kinds = {key >> 32 for message in messages for key in message.body.get("keys", [])}
     assert kinds == {0, 4, 5, 8}  # buses, the two stations' powers and the AC ties, but no DC state
 
 

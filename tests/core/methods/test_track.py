@@ -11,7 +11,7 @@ from tieline_core.methods.options import Options
 from tieline_core.methods.tracking.innovations import LONGEST_BRIDGE
 from tieline_core.model.equations import as_matrix
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.bench.rig import Rig
+from tieline_sims.bench.local_deployment import LocalDeployment
 from tieline_sims.events import Event
 from tieline_sims.metering import Accuracy
 from tieline_sims.simulation import Simulation
@@ -42,9 +42,9 @@ def test_as_many_sweeps_as_the_diameter_are_exact_and_fewer_are_not(name):
     system, sizes = SYSTEMS[name], []
     scans, truths = series(name, 12, events=(Event("load-step", 7), Event("gross-error", 9)))
 
-    def watch(letters):
-        sizes.extend(len(letter.body["vector"]) for letter in letters if letter.kind == "belief")
-        return letters
+    def watch(messages):
+        sizes.extend(len(message.body["vector"]) for message in messages if message.kind == "belief")
+        return messages
 
     central = follow(scans)
     for options in ({"sweeps": system.diameter, "tap": watch}, {"coupling": "tree"}, {"coupling": "coordinator"}):
@@ -159,18 +159,20 @@ def test_scans_without_times_or_out_of_order_get_a_clear_message(tmp_path):
 
 def test_a_restarted_agent_recovers_its_filter_or_says_that_it_starts_anew(tmp_path):
     scans = series()[0]
-    with Rig(tmp_path, case("case39"), 2, Options("track", sweeps=1), settle_seconds=0.0, report=False) as rig:
+    with LocalDeployment(
+        tmp_path, case("case39"), 2, Options("track", sweeps=1), settle_seconds=0.0, report=False
+    ) as deployment:
         for times in (range(5), range(5, 8), [8, 1.5], [9]):
             if times == [9]:
                 (tmp_path / "area-2" / "memory.npz").write_bytes(b"torn")
             for time in times:
-                rig.feed(scans[int(time)].at(time))
-            rig.start(once=True)
-            assert [process.wait(120) for process in rig.processes.values()] == [0, 0]
-    filters = [rig.summary("area-2", time)["filter"] for time in (0, 4, 5, 1.5, 8, 9)]
+                deployment.feed(scans[int(time)].at(time))
+            deployment.start(once=True)
+            assert [process.wait(120) for process in deployment.processes.values()] == [0, 0]
+    filters = [deployment.summary("area-2", time)["filter"] for time in (0, 4, 5, 1.5, 8, 9)]
     assert filters == ["started", "running", "recovered", "bypassed", "recovered", "started"]
-    assert rig.summary("area-1", 9)["filter"] == "recovered"
-    assert rig.distance("area-2", 8, follow(scans[:9])[8]) < 1e-7
+    assert deployment.summary("area-1", 9)["filter"] == "recovered"
+    assert deployment.distance("area-2", 8, follow(scans[:9])[8]) < 1e-7
 
 
 def test_the_baselines_approach_least_squares():

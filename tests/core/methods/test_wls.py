@@ -101,27 +101,29 @@ def test_intervals_cover_the_truth_and_clean_scans_are_left_alone():
 
 @pytest.mark.parametrize("method", ["wls", "robust"])
 def test_next_scans_send_only_vectors_and_stay_exact(method):
-    grid, letters = case("case1354pegase"), []
+    grid, messages = case("case1354pegase"), []
     scans = moving_scans(grid, 4)
     dropped = scans[2].with_values(np.where(np.arange(len(scans[2])) % 50 == 0, np.nan, scans[2].values))
     from tieline_core.model.power_flow import PowerFlow
-    from tieline_sims.simulation import Plant
+    from tieline_sims.simulation import MeteredGrid
 
-    plant = Plant(PowerFlow(grid), scans[0].readings.meters())
-    state = plant.flow.solve(scheduled_with(grid, np.full(len(grid.loads), 0.7)))
-    stepped = plant.scan(np.random.default_rng(0).normal(plant.true_values(state), 0.001), np.full(len(dropped), 0.001))
+    metered = MeteredGrid(PowerFlow(grid), scans[0].readings.meters())
+    state = metered.flow.solve(scheduled_with(grid, np.full(len(grid.loads), 0.7)))
+    stepped = metered.scan(
+        np.random.default_rng(0).normal(metered.true_values(state), 0.001), np.full(len(dropped), 0.001)
+    )
     reweighted = scans[3].with_values(scans[3].values, scans[3].sigmas * (1 + np.arange(len(dropped)) % 7))
 
     def team(parts, options):
-        return InProcessTeam(parts, options, lambda sent: letters.extend(sent) or sent)
+        return InProcessTeam(parts, options, lambda sent: messages.extend(sent) or sent)
 
     with Session(grid, 4, Options(method, uncertainty=False), team) as session:
         for scan in (scans[0], scans[1], dropped, scans[3], stepped, reweighted):
-            letters.clear()
+            messages.clear()
             assert distance(session.estimate(scan), run(grid, scan, method="wls", tolerance=1e-11)) < 1e-6
             if scan is scans[1]:
-                assert max(letter.round for letter in letters) < 5
-                assert not any("matrix" in letter.body for letter in letters)
+                assert max(message.round for message in messages) < 5
+                assert not any("matrix" in message.body for message in messages)
 
 
 def test_the_order_of_letters_and_repeats_do_not_matter():

@@ -15,7 +15,7 @@ import yaml
 from helpers import ROOT, case, cli, run
 from tieline.launcher.session import divide
 from tieline_core.grid.division import cut
-from tieline_sims.bench.rig import Rig, wait_until
+from tieline_sims.bench.local_deployment import LocalDeployment, wait_until
 from tieline_sims.simulation import Simulation
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -32,7 +32,7 @@ def test_the_compose_files_are_valid(tmp_path):
         assert all(len(service["volumes"]) == 1 for name, service in services.items() if "prepare" not in name)
 
 
-class Hosts(Rig):
+class Hosts(LocalDeployment):
     """The services of one profile, joined by a bridge that has no way out."""
 
     def __init__(self, folder, profile, grid, coupling):

@@ -38,13 +38,6 @@ _CLOCK_DECIMALS = 6
 """Clocks stop at microseconds, whereas a time of day as a fraction of a day has endless decimals."""
 _ROUNDING_NOISE = 1e-8
 """A hundredth of a microsecond, and far above the rounding error of a float as large as a day number."""
-_EARLIEST_DATE = 1e8
-_LATEST_DATE = 1e11
-"""Seconds outside this range, before 1973 or after the year 5000, are a plain count and no date."""
-_CLOCK_CHANGE_MONTHS = (3, 4, 9, 10, 11)
-"""Summer time ends in the autumn, which is March or April in the southern hemisphere."""
-_SUNDAY = 6
-_CLOCKS_CHANGE_BEFORE_HOUR = 4
 _FILLER_DATES = (datetime(2000, 1, 1), datetime(2004, 3, 3))
 """dateutil fills in what a date lacks from a default. These differ in every part, so that a gap shows."""
 
@@ -188,15 +181,6 @@ def look_like_day_counts(times: Collection[float]) -> bool:
     if not all(_DAY_NUMBER_OF_2000 <= time < _DAY_NUMBER_OF_2100 for time in times):
         return False
     return any(abs(time - round(time, _CLOCK_DECIMALS)) > _ROUNDING_NOISE for time in times)
-
-
-def is_when_clocks_change(time: float) -> bool:
-    """Say whether a local time that was read as UTC is early on a Sunday in spring or autumn."""
-    if not _EARLIEST_DATE < time < _LATEST_DATE:
-        return False
-    moment = datetime.fromtimestamp(time, UTC)
-    is_early_sunday = moment.weekday() == _SUNDAY and moment.hour < _CLOCKS_CHANGE_BEFORE_HOUR
-    return is_early_sunday and moment.month in _CLOCK_CHANGE_MONTHS
 
 
 def _day_comes_first(texts: list[str]) -> bool | None:

@@ -14,6 +14,7 @@ from tieline_core.formats.tables.frame import table_from_frame
 from tieline_core.formats.tables.table import Table, csv_text, read_table
 from tieline_core.formats.text import without_collection, write_atomically
 from tieline_core.grid.tables import DC, PHASES, Grid
+from tieline_core.measurements.clock_change import is_when_clocks_change
 from tieline_core.measurements.meters import CODES, SOURCES, TYPES, UNITS, Meters, MeterType, per_unit_scales
 from tieline_core.measurements.readings import Measurements, Readings
 
@@ -204,7 +205,7 @@ def _elements(table: Table, grid: Grid, types: Ints, phases: Ints) -> Ints:
 
 def _refuse_repeated_hour(table: Table, meters: Meters, times: Floats, labels: dict[float, str]) -> None:
     """Refuse two scans that have one local time, because they would be estimated as one."""
-    for time in filter(cells.is_when_clocks_change, labels):
+    for time in filter(is_when_clocks_change, labels):
         at = np.flatnonzero(times == time)
         _, readings_per_meter = np.unique(meters.take(at).places(), return_counts=True)
         if readings_per_meter.min() > 1:

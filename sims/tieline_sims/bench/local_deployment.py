@@ -44,7 +44,7 @@ def wait_until(condition: Callable[[], object], what: str, seconds: float = 60.0
         time.sleep(_POLL_SECONDS)
 
 
-class Rig:
+class LocalDeployment:
     """Writes a deployment to `folder`, starts and kills its services, feeds them scans and reads their results.
 
     `settings` go into every party's config. As a context manager, it kills at the end whatever still runs.
