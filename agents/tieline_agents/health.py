@@ -66,9 +66,9 @@ class History:
         """Add one scan's rounds, messages and bytes to the totals, and return that scan's bytes."""
         self.rounds += sum(report.rounds.values())
         scan_bytes = 0
-        for _sender, _recipient, _stage, messages, size in report.traffic:
-            self.messages += messages
-            scan_bytes += size
+        for row in report.traffic:
+            self.messages += row.messages
+            scan_bytes += row.bytes
         self.bytes += scan_bytes
         return scan_bytes
 

@@ -26,7 +26,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from tieline_agents.config import Config
 from tieline_agents.health import History, ScanRecord
@@ -35,7 +35,7 @@ from tieline_agents.peers import Peers, Statuses, live_links
 from tieline_agents.result_store import scan_name
 from tieline_agents.role import Role, Work
 from tieline_core.couplings.message_queue import MessageQueue
-from tieline_core.running.party import Failure, Report
+from tieline_core.running.party import Failure, Report, TrafficRow
 from tieline_core.running.wiring import parents
 from tieline_protocol.heartbeat import HEARTBEAT, NO_PLAN, Plan
 from tieline_protocol.logs import log
@@ -69,7 +69,7 @@ class Carrier(Protocol):
     def flush(self) -> None:
         """Send what the queue has to send."""
 
-    def traffic(self) -> list[list[Any]]:
+    def traffic(self) -> list[TrafficRow]:
         """Return the plan's messages and bytes so far, as `Report.traffic` holds them."""
 
     def send_heartbeats(self) -> None:

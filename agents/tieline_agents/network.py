@@ -11,7 +11,6 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import zmq
 
@@ -20,6 +19,7 @@ from tieline_agents.peers import RANDOM_BITS, Peers
 from tieline_agents.transport import MessageTransport
 from tieline_core.couplings.message_queue import MessageQueue
 from tieline_core.errors import TielineError
+from tieline_core.running.party import TrafficRow
 from tieline_protocol.admission import CurveKeys
 from tieline_protocol.heartbeat import HEARTBEAT, NO_ROUND, Plan
 from tieline_protocol.messages import Message
@@ -115,7 +115,7 @@ class Network:
         with self._peers.lock:
             self._transport.flush()
 
-    def traffic(self) -> list[list[Any]]:
+    def traffic(self) -> list[TrafficRow]:
         """Return the running plan's messages and bytes so far, as `Report.traffic` holds them."""
         return self._transport.traffic.rows()
 

@@ -218,7 +218,7 @@ def _own_counts(model: MeasurementModel, present: Bools, sigmas: Floats, rows: B
         log_power_sigmas=np.log(power_sigmas).sum(),
         rows=rows.sum(),
         readings=rows[: model.meter_count].sum(),
-        unknowns=np.count_nonzero(network.unknown[network.owned]),
+        unknowns=int(np.count_nonzero(network.unknown[network.owned])),
         balance_rows=len(model.balance_rows),
         voltmeter_weight=(np.maximum(voltage_sigmas, _EXACT_SIGMA) ** -2.0).sum(),
         voltage_angles=by_island(equations.node[angle_rows[of_voltage]]),
