@@ -8,7 +8,7 @@ import tieline
 from helpers import case, cli, distance, make_grid, make_scan, refusal, run, shared_data, shifted, simulated, statuses
 from tieline_core.measurements.alignment import aligned
 from tieline_core.methods.table import COUPLINGS
-from tieline_core.methods.wlav import program
+from tieline_core.methods.wlav.cone_solver import ConeSolver
 from tieline_core.model.equations import NetworkEquations, RowList, as_matrix
 from tieline_sims.metering import Accuracy
 from tieline_sims.studies import feeder_socp
@@ -110,7 +110,7 @@ def test_injections_of_the_opposite_sign_are_named(method):
 
 
 def test_a_solver_that_gives_up_is_not_believed(monkeypatch):
-    made = program.ConeSolver._made
+    made = ConeSolver._new_solver
 
     def hurried(self, costs, careful):
         solver = made(self, costs, careful)
@@ -119,7 +119,7 @@ def test_a_solver_that_gives_up_is_not_believed(monkeypatch):
         solver.update(settings=settings)
         return solver
 
-    monkeypatch.setattr(program.ConeSolver, "_made", hurried)
+    monkeypatch.setattr(ConeSolver, "_new_solver", hurried)
     result = run(*simulated("case33bw")[:2], method="socp")
     assert result.status == "failed"
     assert "MaxIterations" in str(result.error)
