@@ -54,6 +54,9 @@ def aligned(given: Measurements, slots: int = 0, hold: bool = True) -> Iterator[
 
     Each has the nearest PMU samples and `slots` more on either side, and if `hold`, the last slow readings.
     """
+    if len(given.time_labels) < 2 and not slots:
+        yield given
+        return
     readings = given.readings
     is_pmu = readings.source == _PMU
     is_slow = np.isin(readings.source, _SLOW)
