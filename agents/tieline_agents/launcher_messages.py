@@ -7,6 +7,7 @@ They are internal: both ends are the same program, so they are neither versioned
 | `hello`  | worker   | once it listens; later also to each peer that it calls            |
 | `part`   | launcher | once every worker has said hello                                  |
 | `meters` | launcher | before the first scan, and whenever a scan brings new meters      |
+| `switch` | launcher | before a scan that changes the topology                           |
 | `scan`   | launcher | for each scan, to each worker that has a part                     |
 | `report` | worker   | in answer to each scan                                            |
 | `stop`   | launcher | at the end                                                        |
@@ -91,6 +92,8 @@ class Assignment:
     """The endpoint of each peer that the worker is to call."""
     compile: bool
     """Whether the run is long enough to be worth compiled kernels from the start."""
+    holders: list[str]
+    """The parties that have a part."""
 
     def body(self) -> _Body:
         """Return the fields as they go on the wire."""
@@ -100,13 +103,15 @@ class Assignment:
             "options": self.options.as_dict(),
             "calls": self.calls,
             "compile": self.compile,
+            "holders": self.holders,
         }
 
     @classmethod
     def read(cls, body: _Body) -> Assignment:
         """Return the record that a message's body holds."""
         part = None if body["part"] is None else unpack_part(body["part"])
-        return cls(part, Position(**body["position"]), Options(**body["options"]), body["calls"], body["compile"])
+        position = Position(**body["position"])
+        return cls(part, position, Options(**body["options"]), body["calls"], body["compile"], body["holders"])
 
 
 @dataclass(slots=True)
@@ -124,6 +129,19 @@ class MeterLayout:
     def read(cls, body: _Body) -> MeterLayout:
         """Return the record that a message's body holds."""
         return cls(Meters(**body))
+
+
+@dataclass(slots=True)
+class Switching:
+    """A worker's own switching state, from the next scan on."""
+
+    KIND: ClassVar[str] = "switch"
+    changes: _Body
+    """The arrays of its `SwitchingState` that are not as in the grid file."""
+
+    def body(self) -> _Body:
+        """Return the fields as they go on the wire."""
+        return self.changes
 
 
 @dataclass(slots=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,11 +17,13 @@ from tieline_agents.launcher_messages import (
     ScanReadings,
     ScanReport,
     Stop,
+    Switching,
     message_of,
 )
 from tieline_agents.transport import MessageTransport
 from tieline_core.compiled import compile_from_now_on
 from tieline_core.couplings.message_queue import Task
+from tieline_core.grid.absence import Roster
 from tieline_core.measurements.scan import Scan
 from tieline_core.running.party import Party, Report, TrafficCounter
 from tieline_protocol.admission import SharedSecret
@@ -57,7 +60,8 @@ class Worker:
 
     def __init__(self, sockets: Sockets, assignment: Assignment) -> None:
         self._sockets = sockets
-        self._party = Party(sockets.name, assignment.part, assignment.position, assignment.options)
+        roster = Roster.complete(assignment.holders)
+        self._party = Party(sockets.name, assignment.part, assignment.position, assignment.options, roster)
         self._transport = MessageTransport(sockets, self._party.queue)
         self._task: Task[Report] | None = None
         self._sigmas = np.empty(0)
@@ -100,6 +104,10 @@ class Worker:
     def _take_from_launcher(self, message: Message) -> None:
         if message.kind == MeterLayout.KIND:
             self._party.assign(MeterLayout.read(message.body).meters)
+            return
+        if message.kind == Switching.KIND:
+            assert self._party.part is not None
+            self._party.switch(replace(self._party.part.equipment.normal_state, **message.body))
             return
         readings = ScanReadings.read(message.body)
         if readings.sigmas is not None:

@@ -24,11 +24,13 @@ from tieline_agents.launcher_messages import (
     ScanReadings,
     ScanReport,
     Stop,
+    Switching,
     message_of,
 )
 from tieline_core.arrays import Floats
 from tieline_core.errors import ClusterError, listing
 from tieline_core.grid.part import Part
+from tieline_core.grid.switching import SwitchingState
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.scan import Scan
 from tieline_core.methods.options import Options
@@ -76,6 +78,7 @@ class Cluster:
         wiring = wire(parts, options)
         secret = secrets.token_hex(16)
         self._holders = [part.name for part in parts]
+        self._normal_states = [part.equipment.normal_state for part in parts]
         self._scan_number = 0
         self._sigmas_sent: dict[str, Floats] = {}
         self._children: dict[str, Child] = {}
@@ -87,7 +90,7 @@ class Cluster:
             part_of = {part.name: part for part in parts}
             for name, position in wiring.positions.items():
                 calls = _endpoints_to_call(name, wiring, greetings, reroute)
-                self._send(name, Assignment(part_of.get(name), position, options, calls, compile=long_lived))
+                self._send(name, Assignment(part_of.get(name), position, options, calls, long_lived, self._holders))
         except BaseException:
             self.close()
             raise
@@ -97,6 +100,11 @@ class Cluster:
         """Give each party its meters, which are listed in the order of the parts."""
         for name, own in zip(self._holders, meters, strict=True):
             self._send(name, MeterLayout(own))
+
+    def switch(self, states: list[SwitchingState]) -> None:
+        """Give each party its own switching state. They are listed in the order of the parts."""
+        for name, normal, state in zip(self._holders, self._normal_states, states, strict=True):
+            self._send(name, Switching(state.changes_from(normal)))
 
     def estimate(self, scans: list[Scan]) -> list[Report]:
         """Give each party its readings and return the reports, both in the order of the parts.

@@ -16,9 +16,11 @@ from tieline_core.formats.tables.area_file import read_area_file
 from tieline_core.grid.areas import automatic_areas, named_areas, stations
 from tieline_core.grid.division import Division, cut
 from tieline_core.grid.equipment import COORDINATOR
-from tieline_core.grid.part import Part
+from tieline_core.grid.part import Part, switched_whole
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
+from tieline_core.measurements.switching_log import SwitchingLog
+from tieline_core.measurements.voltmeters import NO_VERDICTS, count_voltmeters, supply_verdicts
 from tieline_core.methods.options import Options
 from tieline_core.results.assembly import Assembly
 from tieline_core.results.result import Result, Run
@@ -82,6 +84,9 @@ class Session:
         self._assembly = Assembly(entire, parts)
         self._distributor = ScanDistributor(modelled, self.division, parts)
         self._last_time = -np.inf
+        self.switching_log = SwitchingLog(modelled)
+        self._switching = self.switching_log.state_at(None)
+        self._supply_verdicts: tuple[bytes, ...] = NO_VERDICTS
         self.team = make_team(parts, options)
         self._is_open = True
         self._run = self._describe_run(modelled, warnings)
@@ -113,11 +118,30 @@ class Session:
         if self.options.entry.needs_times:
             self._require_next_time(scan)
         began = time.perf_counter()
+        self._follow_switching(scan)
         if self._distributor.admit(scan.readings):
             self.team.assign(self._distributor.meters)
         reports = self.team.estimate(self._distributor.scans(scan, scan.time))
         seconds = time.perf_counter() - began
         return Result(self._assembly, scan, self._distributor.placement, reports, self._run, seconds)
+
+    def _follow_switching(self, scan: Measurements) -> None:
+        """Have the parties process the topology if this scan changes it, and do the same for the result tables."""
+        self.switching_log.record(scan)
+        switching = self.switching_log.state_at(scan.time)
+        entire = self._assembly.entire
+        has_switched = switching is not self._switching
+        if not has_switched and not entire.unsupplied.any():
+            return
+        voltmeters = count_voltmeters(scan.readings, scan.values * scan.readings.scale, scan.sigmas, len(entire.own))
+        if not has_switched and supply_verdicts(entire, voltmeters) == self._supply_verdicts:
+            return
+        parts = self._assembly.parts
+        self.team.switch([part.equipment.own_share(switching) for part in parts])
+        entire = switched_whole(entire.equipment, switching, voltmeters)
+        self._assembly = Assembly(entire, parts)
+        self._switching = switching
+        self._supply_verdicts = supply_verdicts(entire, voltmeters)
 
     def _describe_run(self, grid: Grid, warnings: list[str]) -> Run:
         """Gather what every summary says of the method, the areas and their processes."""

@@ -18,6 +18,9 @@ def conclude(
     observability = solver.observability
     verdicts = np.where(solver.used_meters, np.uint8(OK), np.uint8(IGNORED))
     outcome = Outcome(solver.state.ravel(), verdicts, objective, observability.degrees_of_freedom, solver.steps)
+    network = solver.network
+    outcome.flow_keys = network.keys[network.node_count :]
+    outcome.owns_flow = network.owned[network.node_count :]
     angles = solver.state[:, 0]
     if observability.missing:
         angles = np.where(observability.frames == 0, angles, solver.last_angles)

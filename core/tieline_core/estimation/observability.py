@@ -14,7 +14,7 @@ gain matrix is regular and its flows are still estimated.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from tieline_core.couplings.interface import Exchange, LinearSystem, NullSpace
 from tieline_core.estimation.decoupled_model import ACTIVE, REACTIVE, decoupled_structure
 from tieline_core.estimation.measurement_model import MeasurementModel
 from tieline_core.grid.keys import Kind, kinds_of
+from tieline_core.grid.part import Part
 from tieline_core.linalg.modular import PRIME, independent_rows, scramble
 from tieline_core.measurements.meters import CODES
 from tieline_core.model import terminals
@@ -63,6 +64,9 @@ class Observability:
     has_voltage_angles: Bools
     has_current_angles: Bools
     """By AC island: whether any such reading is in use there."""
+    any_angles: bool
+    any_current_angles: bool
+    """Whether any island of any area has an angle reading, and a current's angle."""
     usual_weight: float
     """That of a typical power meter."""
     reading_count: int
@@ -82,6 +86,25 @@ class Observability:
 
 
 @dataclass(frozen=True)
+class _IslandCounts:
+    """By island: what could set its angles."""
+
+    voltage_angles: Floats
+    current_angles: Floats
+    references: Floats
+
+    @property
+    def held_by_reference(self) -> Bools:
+        """Its reference bus sets its angles."""
+        return (self.voltage_angles + self.current_angles == 0) & (self.references > 0)
+
+    @property
+    def adrift(self) -> Bools:
+        """Nothing sets its angles, since the area with its reference is away."""
+        return self.voltage_angles + self.current_angles + self.references == 0
+
+
+@dataclass(frozen=True)
 class _Counts:
     """What the areas add up before each test. The fields travel in this order."""
 
@@ -93,25 +116,29 @@ class _Counts:
     unknowns: float
     balance_rows: float
     voltmeter_weight: float
-    voltage_angles: Floats
-    current_angles: Floats
-    references: Floats
-    """The last three are by island."""
+    islands: _IslandCounts
+    any_voltage_angles: bool = False
+    any_current_angles: bool = False
+    """These two do not travel, but follow from what does."""
 
-    async def over_all_areas(self, exchange: Exchange) -> _Counts:
-        sums = (await exchange.total(np.hstack(list(vars(self).values())))).sums
-        by_island = 3 * len(self.references)
-        return _Counts(*sums[:-by_island], *sums[-by_island:].reshape(3, -1))
-
-    @property
-    def held_by_reference(self) -> Bools:
-        """By island: its reference bus sets its angles."""
-        return (self.voltage_angles + self.current_angles == 0) & (self.references > 0)
-
-    @property
-    def adrift(self) -> Bools:
-        """By island: nothing sets its angles, since the area with its reference is away."""
-        return self.voltage_angles + self.current_angles + self.references == 0
+    async def over_all_areas(self, exchange: Exchange, part: Part) -> _Counts:
+        """The totals. Of the islands that lie inside this area, the others hear only whether any has angle readings."""
+        shared = part.shared_island_count
+        by_island = np.array(list(vars(self.islands).values()), dtype=float)
+        told = by_island[:, :shared]
+        if part.configuration.shared_island_count is not None:
+            told = np.column_stack([told, [*by_island[:2, shared:].any(axis=1), 0]])
+        own = replace(self, unknowns=self.unknowns - self.islands.held_by_reference[shared:].sum())
+        scalars = [getattr(own, name) for name in _SCALAR_COUNTS]
+        sums = (await exchange.total(np.append(scalars, told))).sums
+        totals = sums[len(scalars) :].reshape(told.shape)
+        by_island[:, :shared] = totals[:, :shared]
+        return _Counts(
+            **dict(zip(_SCALAR_COUNTS, sums.tolist(), strict=False)),
+            islands=_IslandCounts(*by_island),
+            any_voltage_angles=bool(totals[0].any()),
+            any_current_angles=bool(totals[1].any()),
+        )
 
     def usual_weight(self, typical_impedance: float) -> float:
         """From the geometric mean of the power meters' sigmas."""
@@ -121,6 +148,9 @@ class _Counts:
         if self.voltmeter_weight:
             weight = min(weight, _MOST_OVER_VOLTMETERS * float(self.voltmeter_weight) * typical_impedance**2)
         return weight
+
+
+_SCALAR_COUNTS = [field.name for field in fields(_Counts) if field.type == "float"]
 
 
 @dataclass(frozen=True)
@@ -140,10 +170,10 @@ async def analyse_observability(
     frames = np.where(network.unknown.any(axis=1), 0, UNKNOWN)
     islands = frames[: network.node_count]
     proposals = np.empty((0, 2), dtype=np.int64)
-    counts = await _own_counts(model, present, sigmas, rows, dropped_rows=0).over_all_areas(exchange)
+    counts = await _own_counts(model, present, sigmas, rows, dropped_rows=0).over_all_areas(exchange, part)
     attempt = 0
     while not attempt or counts.dropped_rows:
-        references = np.flatnonzero(part.grid.buses.reference & counts.held_by_reference[part.nodes.island])
+        references = np.flatnonzero(part.grid.buses.reference & counts.islands.held_by_reference[part.nodes.island])
         space = await system.null_space(decoupled_structure(model, rows, references, attempt), _SAMPLES, attempt)
         if space.dimensions.any() and not attempt:
             # A second draw rules out a chance zero, and brings enough null vectors to choose meters by.
@@ -159,15 +189,15 @@ async def analyse_observability(
         dropped_rows = int((rows & ~usable).sum())
         rows = usable
         attempt += 1
-        counts = await _own_counts(model, present, sigmas, rows, dropped_rows).over_all_areas(exchange)
+        counts = await _own_counts(model, present, sigmas, rows, dropped_rows).over_all_areas(exchange, part)
 
     free = _free_unknowns(model, frames)
     held = _HeldAngles(references, np.radians(part.grid.buses.va_degree[references]))
     if space.dimensions.any():
-        held = await _hold_floating_frames(model, exchange, held, frames, counts.adrift, angles)
+        held = await _hold_floating_frames(model, exchange, held, frames, counts.islands.adrift, angles)
     free[held.nodes, 0] = False
     missing = int(space.dimensions.sum())
-    rank = counts.unknowns - np.count_nonzero(counts.held_by_reference) - missing
+    rank = counts.unknowns - counts.islands.held_by_reference[: part.shared_island_count].sum() - missing
     return Observability(
         rows=rows,
         free=free,
@@ -175,8 +205,10 @@ async def analyse_observability(
         islands=islands,
         references=held.nodes,
         reference_angles=held.angles,
-        has_voltage_angles=counts.voltage_angles > 0,
-        has_current_angles=counts.current_angles > 0,
+        has_voltage_angles=counts.islands.voltage_angles > 0,
+        has_current_angles=counts.islands.current_angles > 0,
+        any_angles=bool(counts.any_voltage_angles or counts.any_current_angles),
+        any_current_angles=bool(counts.any_current_angles),
         usual_weight=counts.usual_weight(part.typical_impedance),
         reading_count=int(counts.readings),
         degrees_of_freedom=int(counts.rows - rank),
@@ -221,9 +253,11 @@ def _own_counts(model: MeasurementModel, present: Bools, sigmas: Floats, rows: B
         unknowns=int(np.count_nonzero(network.unknown[network.owned])),
         balance_rows=len(model.balance_rows),
         voltmeter_weight=(np.maximum(voltage_sigmas, _EXACT_SIGMA) ** -2.0).sum(),
-        voltage_angles=by_island(equations.node[angle_rows[of_voltage]]),
-        current_angles=by_island(equations.node[angle_rows[~of_voltage]]),
-        references=by_island(np.flatnonzero(part.grid.buses.reference & part.own)),
+        islands=_IslandCounts(
+            voltage_angles=by_island(equations.node[angle_rows[of_voltage]]),
+            current_angles=by_island(equations.node[angle_rows[~of_voltage]]),
+            references=by_island(np.flatnonzero(part.grid.buses.reference & part.own)),
+        ),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tieline_core.arrays import Floats, Ints
+from tieline_core.arrays import Bools, Floats, Ints
 
 VERDICTS = ("ok", "bad", "critical", "ignored")
 OK, BAD, CRITICAL, IGNORED = range(len(VERDICTS))
@@ -34,6 +34,10 @@ class Outcome:
     objective: float
     degrees_of_freedom: int
     steps: list[float]
+    flow_keys: Ints = field(default_factory=_no_ints)
+    """The keys of the pairs after the nodes: the flows of switches and converters. They change with a switching."""
+    owns_flow: Bools = field(default_factory=_no_ints)
+    """Beside `flow_keys`: the pair is not borrowed."""
     frames: Ints = field(default_factory=_no_ints)
     islands: Ints = field(default_factory=_no_ints)
     proposals: Ints = field(default_factory=_no_ints)

@@ -84,7 +84,10 @@ class Solver:
 
     def recall(self, memory: dict[str, Floats]) -> None:
         """Go on from an earlier solver's `memory`."""
-        self.last_angles = memory.get("angles", self.last_angles)
+        nodes = self.network.node_count
+        angles = memory.get("angles", self.last_angles)
+        if len(angles) >= nodes:  # a switching may have changed the pairs after the nodes
+            self.last_angles = np.append(angles[:nodes], self.last_angles[nodes:])
 
     @contextlib.contextmanager
     def working_on(self, scan: Scan) -> Iterator[Bools]:
@@ -168,7 +171,7 @@ class Solver:
         self.gauss_newton.restrict(now.free, self.damping)
         self.gauss_newton.reweigh(self.weigh())
 
-        if before is None or not self.is_warm or not np.array_equal(before.has_angles, now.has_angles):
+        if before is None or not self.is_warm or await self._angles_have_new_origin(before, now):
             return False
         if not before.missing and not now.missing:
             return True
@@ -194,7 +197,7 @@ class Solver:
         gauss_newton.stale = True
         if damped:
             await damped_steps(gauss_newton, self.exchange, self.targets, weighting, huber)
-        elif self.observability.has_current_angles.any():
+        elif self.observability.any_current_angles:
             # Currents in polar form are too far from linear to be approached from afar.
             gauss_newton.reweigh(weighting)
             with contextlib.suppress(IterationLimitError):
@@ -239,6 +242,14 @@ class Solver:
     async def count(self, flags: Bools) -> int:
         """How many are true, over all areas. One round."""
         return int((await self.exchange.total([flags.sum()])).sums[0])
+
+    async def _angles_have_new_origin(self, before: Observability, now: Observability) -> bool:
+        """Whether any island has gained or lost its angle readings. An area alone knows that of its inner islands."""
+        has_changed = not np.array_equal(before.has_angles, now.has_angles)
+        knows_all_islands = self.network.part.configuration.shared_island_count is None
+        if knows_all_islands or not (before.any_angles or now.any_angles):
+            return has_changed
+        return await self.in_any_area(has_changed)
 
     def _take_in(self, scan: Scan) -> Bools:
         model = self.model

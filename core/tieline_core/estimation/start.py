@@ -69,7 +69,7 @@ async def linear_start(
     capped = np.minimum(weights[currents], _CURRENT_WEIGHT * observability.usual_weight * per_power)
     weights[currents] = np.where(lengths != 0, capped, 0.0)
 
-    has_angles = observability.has_angles.any()
+    has_angles = observability.any_angles
     if has_angles:
         squared_admittance = (1 / network.part.typical_impedance) ** 2
         rows = _voltage_angle_rows(model, observability)
@@ -99,7 +99,7 @@ async def flat_start(
 ) -> Floats:
     """1 pu at every bus, at the angle of the reference or amid the angle readings."""
     state = model.network.flat_state()
-    if observability.has_angles.any():
+    if observability.any_angles:
         nominal = PHASE_ANGLES[model.network.part.grid.buses.phase]
         rows = _voltage_angle_rows(model, observability)
         centre = await _mean_angle(model, exchange, rows, targets[rows] - nominal[model.equations.node[rows]])
@@ -174,6 +174,7 @@ async def _turn_towards_angle_readings(
 async def _mean_angle(model: MeasurementModel, exchange: Exchange, rows: Ints, angles: Floats) -> Floats:
     """By node: the circular mean of some rows' angles over its AC island."""
     part = model.network.part
-    own_sums = sum_by(part.nodes.island[model.equations.node[rows]], np.exp(1j * angles), part.island_count)
-    sums = (await exchange.total(own_sums.view(float))).sums.view(complex)
+    sums = sum_by(part.nodes.island[model.equations.node[rows]], np.exp(1j * angles), part.island_count)
+    shared = part.shared_island_count
+    sums[:shared] = (await exchange.total(sums[:shared].view(float))).sums.view(complex)
     return np.angle(sums)[part.nodes.island]

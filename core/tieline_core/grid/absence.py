@@ -2,32 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tieline_core.arrays import Bools
+from tieline_core.grid.equipment import Equipment
 from tieline_core.grid.part import Part
 
 _ROWS_PER_PARTY = 2**23
 """More than any grid has buses, and small enough that 257 parties' private rows fit in a key."""
 
 
+@dataclass(frozen=True)
+class Roster:
+    """The parties of a run, and which of them take part in the present scan."""
+
+    names: tuple[str, ...]
+    """In one order for all, so that a party's place here can stand for it on the wire."""
+    present: frozenset[str]
+
+    @classmethod
+    def complete(cls, names: Collection[str]) -> Roster:
+        """The roster on which no one is away."""
+        return cls(tuple(names), frozenset(names))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether all take part."""
+        return len(self.present) == len(self.names)
+
+
+def of_absent_areas(equipment: Equipment, present: Collection[str]) -> Bools:
+    """By bus: whether it is the far end of a tie to an area that is away."""
+    is_away = ~equipment.own
+    is_away[is_away] = ~np.isin(equipment.grid.buses.area[is_away], list(present))
+    return is_away
+
+
+def with_private_far_ends(equipment: Equipment, present: Collection[str]) -> Equipment:
+    """The equipment with keys that no other party has for the buses of absent areas, which so become its unknowns."""
+    is_away = of_absent_areas(equipment, present)
+    if not is_away.any():
+        return equipment
+    private_rows = _ROWS_PER_PARTY * (1 + sorted(present).index(equipment.name))
+    bus_rows = equipment.rows["buses"] + np.where(is_away, private_rows, 0)
+    return replace(equipment, rows=equipment.rows | {"buses": bus_rows})
+
+
 def among(part: Part, groups: Mapping[str, int]) -> Part:
     """The part as it is when only the parties in `groups` take part. Those that ties still join have one number.
 
-    An absent area's end of a tie line becomes a private unknown, with a key that no other party has. And each
-    group is an island of its own, so that one cut off from the reference bus gets a stand-in.
+    This is for a team that cannot process the topology, since it has a member of the first release. Each group is an
+    island of its own, so that one cut off from the reference bus gets a stand-in.
     """
-    owners = part.grid.buses.area.tolist()
-    of_absent_area = np.array([owner not in groups for owner in owners])
-    private_rows = _ROWS_PER_PARTY * (1 + sorted(groups).index(part.name))
-    bus_rows = part.rows["buses"] + np.where(of_absent_area, private_rows, 0)
-    group = np.array([groups.get(owner, groups[part.name]) for owner in owners])
+    group = np.array([groups.get(owner, groups[part.name]) for owner in part.grid.buses.area.tolist()])
     configuration = replace(
         part.configuration,
         nodes=replace(part.nodes, island=part.nodes.island + part.island_count * group),
         island_count=part.island_count * (max(groups.values()) + 1),
         sharing=part.sharing.take(np.isin(part.sharing.partner, list(groups))),
     )
-    return Part(replace(part.equipment, rows=part.rows | {"buses": bus_rows}), configuration)
+    return Part(with_private_far_ends(part.equipment, groups), configuration)

@@ -16,6 +16,8 @@ Place = Callable[[str, int], str]
 
 _LARGEST_NUMBER = 1e15
 """No value of a real grid comes near this, and products of such numbers still do not overflow."""
+_MAY_BE_ABSENT = {("generators", "vm_pu"), ("branches", "tap")}
+"""The columns in which NaN says that the element has no such thing."""
 _NOUNS = {
     "buses": "bus",
     "branches": "branch",
@@ -92,8 +94,8 @@ def _number_checks(grid: Grid) -> Iterator[_Check]:
             if column.dtype.kind not in "fc":
                 continue
             usable = np.abs(column) < _LARGEST_NUMBER
-            if table == "generators" and name == "vm_pu":
-                usable |= np.isnan(column)  # it holds no voltage
+            if (table, name) in _MAY_BE_ABSENT:
+                usable |= np.isnan(column)
             yield _Check(table, ~usable, f"has no usable number for {name}")
 
 

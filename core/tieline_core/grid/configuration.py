@@ -2,65 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
-from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, Labels
-from tieline_core.grid.tables import Grid
-
-
-@dataclass(frozen=True, eq=False)
-class SwitchingState:
-    """All that operators change in a running grid: breakers, taps and shunts."""
-
-    from_closed: Bools
-    to_closed: Bools
-    """By branch. One that is out of service is open at both ends."""
-    ratio: Floats
-    shift_degree: Floats
-    """By branch."""
-    shunt: Complexes
-    """By bus."""
-    converter_on: Bools
-    link_on: Bools
-
-    @classmethod
-    def of(cls, grid: Grid) -> SwitchingState:
-        """The state that a grid's own tables give."""
-        branches = grid.branches
-        return cls(
-            from_closed=branches.in_service & branches.from_closed,
-            to_closed=branches.in_service & branches.to_closed,
-            ratio=branches.ratio,
-            shift_degree=branches.shift_degree,
-            shunt=grid.buses.shunt,
-            converter_on=grid.converters.in_service,
-            link_on=grid.links.in_service,
-        )
-
-    def applied_to(self, grid: Grid) -> Grid:
-        """The same equipment in this state. A branch that stays open keeps the columns that say why."""
-        branches = grid.branches
-        is_open = ~(self.from_closed | self.to_closed)
-        was_open = ~(branches.in_service & (branches.from_closed | branches.to_closed))
-        stays_open = is_open & was_open
-        branches = replace(
-            branches,
-            in_service=np.where(stays_open, branches.in_service, True),
-            from_closed=np.where(stays_open, branches.from_closed, self.from_closed),
-            to_closed=np.where(stays_open, branches.to_closed, self.to_closed),
-            ratio=self.ratio,
-            shift_degree=self.shift_degree,
-        )
-        return replace(
-            grid,
-            buses=replace(grid.buses, shunt=self.shunt),
-            branches=branches,
-            converters=replace(grid.converters, in_service=self.converter_on),
-            links=replace(grid.links, in_service=self.link_on),
-        )
+from tieline_core.arrays import Bools, Columns, Floats, Ints, Labels
+from tieline_core.grid.switching import SwitchingState
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +14,10 @@ class Nodes(Columns):
     """By bus: what the topology of the whole grid says of it."""
 
     island: Ints
-    """The number of its synchronous island or DC grid, the same in every area."""
+    """The number of its synchronous island or DC grid."""
     alive: Bools
+    supplied: Bools
+    """It has a path to a source. A bus that has none is alive only while voltmeters say so."""
     passive: Bools
     """It is this party's own, and has no load and no generator."""
     reference: Bools
@@ -80,6 +28,7 @@ class Nodes(Columns):
     defaults: ClassVar[dict[str, Any]] = {
         "island": 0,
         "alive": True,
+        "supplied": True,
         "passive": False,
         "reference": False,
         "angle_degree": 0.0,
@@ -116,4 +65,9 @@ class Configuration:
     ports: Ports
     sharing: Sharing
     island_count: int
-    """In the whole grid."""
+    """How many numbers `nodes.island` draws on."""
+    shared_island_count: int | None = None
+    """The first so many islands reach a boundary, and have the same number in every area. The rest are this area's
+    own affair. None where the whole grid's islands were numbered in one place, so that all are known to all."""
+    areas_form_loop: bool = False
+    """A switching has closed a loop of tie lines through three or more areas."""

@@ -1,7 +1,6 @@
 """Cutting a grid into the parties' parts.
 
-An area gets its own buses, every branch that touches them, and the far end of each tie line. A pair of unknowns
-that two parties' equations touch has one owner, who *lends* it, and the others *borrow* it.
+An area gets its own buses, every branch that touches them, and the far end of each tie line.
 """
 
 from __future__ import annotations
@@ -11,12 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tieline_core.arrays import Bools, Ints
-from tieline_core.grid import topology
-from tieline_core.grid.configuration import Configuration, Sharing, SwitchingState
-from tieline_core.grid.equipment import COORDINATOR, Equipment
+from tieline_core.grid.configuration import Configuration, Ports
+from tieline_core.grid.equipment import COORDINATOR, Equipment, ForeignPorts
 from tieline_core.grid.keys import Kind, kinds_of, rows_of
+from tieline_core.grid.loans import Loans, loans_of
 from tieline_core.grid.part import Part, whole
-from tieline_core.grid.tables import BUS_COLUMNS, Grid
+from tieline_core.grid.supply import device_ports
+from tieline_core.grid.tables import BUS_COLUMNS, PHASE_ANGLES, Grid
 
 _OWNING_BUS = {"branches": "from_bus", "converters": "dc_bus", "links": "rectifier_bus"}
 """By table: the column with the bus whose area owns the element."""
@@ -45,15 +45,6 @@ class Division:
         return self.of_bus[getattr(getattr(grid, table), _OWNING_BUS[table])]
 
 
-@dataclass(frozen=True)
-class _Loans:
-    """One row for each shared pair and each party that borrows it, in the order of the keys."""
-
-    key: Ints
-    owner: Ints
-    borrower: Ints
-
-
 def cut(grid: Grid, division: Division) -> tuple[Part, list[Part]]:
     """The whole grid as one part, and each party's part."""
     buses = replace(grid.buses, area=np.array(division.names)[division.of_bus])
@@ -65,57 +56,30 @@ def split(entire: Part, division: Division) -> list[Part]:
     """Each party's part of a whole grid, in the order of `division.parties`."""
     if len(division.parties) == 1:
         return [entire.with_equipment(name=division.names[0])]
-    loans = _loans(entire, division)
+    holders = _port_holders(entire.grid, entire.ports, division)
+    loans = loans_of(entire, division.of_bus, holders)
     return [_part_of(entire, division, party, loans) for party in range(len(division.parties))]
 
 
-def _port_owners(entire: Part, division: Division) -> Ints:
-    rows = rows_of(entire.ports.key)
-    of_link = kinds_of(entire.ports.key) >= Kind.RECTIFIER
-    owners = np.empty(len(rows), dtype=np.int64)
-    owners[of_link] = division.owners(entire.grid, "links")[rows[of_link]]
-    owners[~of_link] = division.owners(entire.grid, "converters")[rows[~of_link]]
-    return owners
+def _port_holders(grid: Grid, ports: Ports, division: Division) -> Ints:
+    rows = rows_of(ports.key)
+    of_link = kinds_of(ports.key) >= Kind.RECTIFIER
+    holders = np.empty(len(rows), dtype=np.int64)
+    holders[of_link] = division.owners(grid, "links")[rows[of_link]]
+    holders[~of_link] = division.owners(grid, "converters")[rows[~of_link]]
+    return holders
 
 
-def _loans(entire: Part, division: Division) -> _Loans:
-    grid = entire.grid
-    area = division.of_bus
-    ports = entire.ports
-    closed = np.flatnonzero(topology.joining_branches(grid) & entire.nodes.alive[grid.branches.from_bus])
-    near = grid.branches.from_bus[closed]
-    far = grid.branches.to_bus[closed]
-    device_owner = _port_owners(entire, division)
-    driven, driving = topology.couplings(grid, entire.nodes.alive)
-    uses = [
-        [Kind.BUS.keys(near), area[near], area[far]],
-        [Kind.BUS.keys(far), area[far], area[near]],
-        [Kind.BUS.keys(driving), area[driving], area[driven]],
-        [Kind.BRANCH.keys(closed), area[near], area[far]],
-        [Kind.PRODUCT.keys(closed), area[near], area[far]],
-        [Kind.BUS.keys(ports.bus), area[ports.bus], device_owner],
-        [ports.key, device_owner, area[ports.bus]],
-    ]
-    table = np.hstack(uses)
-    _, owner, user = table
-    return _Loans(*np.unique(table[:, owner != user], axis=1))
-
-
-def _part_of(entire: Part, division: Division, party: int, loans: _Loans) -> Part:
+def _part_of(entire: Part, division: Division, party: int, loans: Loans) -> Part:
     own = division.of_bus == party
     equipment = _equipment_of(entire.equipment, division, party)
     held = equipment.rows["buses"]
-    ports = entire.ports.take(own[entire.ports.bus] | (_port_owners(entire, division) == party))
-    names = np.array(division.parties)
-    lends = loans.owner == party
-    borrows = loans.borrower == party
-    lent = Sharing.of(key=loans.key[lends], partner=names[loans.borrower[lends]])
-    borrowed = Sharing.of(key=loans.key[borrows], partner=names[loans.owner[borrows]], borrowed=True)
+    ports = entire.ports.take(own[entire.ports.bus] | (_port_holders(entire.grid, entire.ports, division) == party))
     configuration = Configuration(
-        switching=SwitchingState.of(equipment.grid),
+        switching=equipment.normal_state,
         nodes=replace(entire.nodes, passive=entire.nodes.passive & own).take(held),
         ports=replace(ports, bus=np.searchsorted(held, ports.bus)),
-        sharing=lent.followed_by(borrowed),
+        sharing=loans.sharing_of(party, division.parties),
         island_count=entire.island_count,
     )
     return Part(equipment, configuration)
@@ -144,14 +108,32 @@ def _equipment_of(entire: Equipment, division: Division, party: int) -> Equipmen
         tables[table] = replace(tables[table], **renumbered)
     branch_position = np.append(np.cumsum(kept["branches"]) - 1, -1)  # an entry without a branch keeps its -1
     tables["admittances"] = replace(tables["admittances"], branch=branch_position[tables["admittances"].branch])
+    taps = grid.taps.take(own[grid.branches.from_bus[grid.taps.branch]])
+    tables["taps"] = replace(taps, branch=branch_position[taps.branch])
 
-    areas = np.array(division.parties)[division.of_bus]
-    buses = replace(grid.buses, area=areas, shunt=grid.buses.shunt * own).take(held)
+    buses = replace(
+        grid.buses,
+        area=np.array(division.parties)[division.of_bus],
+        shunt=grid.buses.shunt * own,
+        reference=grid.buses.reference & own,
+        va_degree=np.where(own, grid.buses.va_degree, np.degrees(PHASE_ANGLES)[grid.buses.phase]),
+    )
     rows = {table: np.flatnonzero(kept[table]) for table in ("branches", "converters", "links")}
+    foreign_ports = _foreign_ports(entire, division, party)
     return Equipment(
         name=division.parties[party],
-        grid=Grid(grid.name, grid.base_mva, buses, **tables),
+        grid=Grid(grid.name, grid.base_mva, buses.take(held), **tables),
         rows=rows | {"buses": np.flatnonzero(held)},
         own=own[held],
+        passive=(entire.passive & own)[held],
         typical_impedance=entire.typical_impedance,
+        foreign_ports=replace(foreign_ports, bus=bus_position[foreign_ports.bus]),
     )
+
+
+def _foreign_ports(entire: Equipment, division: Division, party: int) -> ForeignPorts:
+    grid = entire.grid
+    ports = device_ports(entire, np.ones(len(grid.converters), dtype=bool), np.ones(len(grid.links), dtype=bool))
+    holders = _port_holders(grid, ports, division)
+    is_foreign = (division.of_bus[ports.bus] == party) & (holders != party)
+    return ForeignPorts(ports.key, ports.bus, np.array(division.parties)[holders]).take(is_foreign)

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from tieline_core.arrays import Bools, Ints
-from tieline_core.grid import topology
-from tieline_core.grid.configuration import Configuration, Nodes, Ports, Sharing, SwitchingState
+from tieline_core.grid import supply
+from tieline_core.grid.configuration import Configuration, Nodes, Ports, Sharing
 from tieline_core.grid.equipment import Equipment
-from tieline_core.grid.keys import Kind
-from tieline_core.grid.tables import PHASE_ANGLES, Grid
+from tieline_core.grid.switching import SwitchingState
+from tieline_core.grid.tables import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +71,19 @@ class Part:
 
     @property
     def island_count(self) -> int:
-        """In the whole grid."""
+        """How many numbers `nodes.island` draws on."""
         return self.configuration.island_count
+
+    @property
+    def shared_island_count(self) -> int:
+        """The first so many islands have the same number in every area."""
+        count = self.configuration.shared_island_count
+        return self.island_count if count is None else count
+
+    @cached_property
+    def unsupplied(self) -> Bools:
+        """By bus: it is this party's own and in service, but has no source. Its voltmeters say whether it is alive."""
+        return self.own & self.equipment.grid.buses.in_service & ~self.nodes.supplied
 
     def with_equipment(self, **changes: object) -> Part:
         """The same configuration on equipment with some fields replaced."""
@@ -81,47 +92,19 @@ class Part:
 
 def whole(grid: Grid, name: str = "area-1") -> Part:
     """A grid as the part of one party that holds all of it, switched as its tables say."""
-    equipment = Equipment(
-        name=name,
-        grid=replace(grid, readings=None),
-        rows={table: np.arange(len(getattr(grid, table))) for table in ("buses", "branches", "converters", "links")},
-        own=np.ones(len(grid.buses), dtype=bool),
-        typical_impedance=topology.typical_impedance(grid),
-    )
-    nodes = _nodes(grid)
+    equipment = Equipment.of_whole(grid, name)
+    return switched_whole(equipment, equipment.normal_state, supply.Voltmeters.unread(len(grid.buses)))
+
+
+def switched_whole(equipment: Equipment, switching: SwitchingState, voltmeters: supply.Voltmeters) -> Part:
+    """The equipment of a whole grid in a switching state. `estimation.topology_processing` does the same for areas."""
+    grid = switching.applied_to(equipment.grid)
+    nodes = supply.nodes_of_whole_grid(equipment, grid, voltmeters)
     configuration = Configuration(
-        switching=SwitchingState.of(grid),
+        switching=switching,
         nodes=nodes,
-        ports=_working_ports(grid, nodes.alive),
+        ports=supply.working_ports(equipment, grid, nodes.alive),
         sharing=Sharing.of(),
         island_count=int(nodes.island.max()) + 1,
     )
     return Part(equipment, configuration)
-
-
-def _nodes(grid: Grid) -> Nodes:
-    island = topology.islands(grid)
-    alive = topology.energised(grid, island)
-    reference = topology.references(grid, island, alive)
-    passive = ~grid.buses.reference
-    for table in (grid.loads, grid.generators):
-        passive[table.bus[table.in_service]] = False
-    nominal_angles = np.degrees(PHASE_ANGLES)[grid.buses.phase]
-    return Nodes(island, alive, passive, reference, np.where(reference, grid.buses.va_degree, nominal_angles))
-
-
-def _working_ports(grid: Grid, alive: Bools) -> Ports:
-    converters = grid.converters
-    links = grid.links
-    converter_on, link_on = topology.working_devices(grid)
-    converter_on &= alive[converters.bus]
-    link_on &= alive[links.rectifier_bus] & alive[links.inverter_bus]
-    ports = Ports.of()
-    for kind, is_on, buses in (
-        (Kind.CONVERTER_AC, converter_on, converters.bus),
-        (Kind.CONVERTER_DC, converter_on, converters.dc_bus),
-        (Kind.RECTIFIER, link_on, links.rectifier_bus),
-        (Kind.INVERTER, link_on, links.inverter_bus),
-    ):
-        ports = ports.followed_by(Ports(kind.keys(np.flatnonzero(is_on)), buses[is_on]))
-    return ports

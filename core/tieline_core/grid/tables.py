@@ -70,6 +70,8 @@ class Branches(Columns):
     in_service: Bools
     from_closed: Bools
     to_closed: Bools
+    tap: Floats
+    """The position of its tap changer, or NaN where it has none."""
 
     defaults: ClassVar[dict[str, Any]] = {
         "id": "",
@@ -83,6 +85,30 @@ class Branches(Columns):
         "in_service": True,
         "from_closed": True,
         "to_closed": True,
+        "tap": np.nan,
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Taps(Columns):
+    """A row for each position of each tap changer, with the columns of `Branches` as they are at that position."""
+
+    branch: Ints
+    position: Ints
+    ratio: Floats
+    shift_degree: Floats
+    impedance: Complexes
+    from_shunt: Complexes
+    to_shunt: Complexes
+
+    defaults: ClassVar[dict[str, Any]] = {
+        "branch": 0,
+        "position": 0,
+        "ratio": 1.0,
+        "shift_degree": 0.0,
+        "impedance": 0j,
+        "from_shunt": 0j,
+        "to_shunt": 0j,
     }
 
 
@@ -262,6 +288,7 @@ class Grid:
     """Where the data come from."""
     readings: Any = None
     """The `Measurements` that the grid's file holds, or None. That class lies in a higher layer."""
+    taps: Taps = field(default_factory=Taps.of)
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.branches)} branches>"

@@ -73,37 +73,6 @@ def working_devices(grid: Grid) -> tuple[Bools, Bools]:
     )
 
 
-def energised(grid: Grid, island: Ints) -> Bools:
-    """By bus: whether it has a path to a reference bus or to a generator that holds a voltage.
-
-    A VSC passes supply on from one island to another, and an LCC link does not.
-    """
-    converter_on, _ = working_devices(grid)
-    converters = grid.converters.take(converter_on)
-    supply_group = components(len(island), island[converters.bus], island[converters.dc_bus])[island]
-    is_source = grid.buses.reference.copy()
-    is_source[grid.generators.bus[grid.generators.holds_voltage]] = True
-    supplied_groups = supply_group[is_source & grid.buses.in_service]
-    return np.isin(supply_group, supplied_groups) & grid.buses.in_service
-
-
-def references(grid: Grid, island: Ints, alive: Bools) -> Bools:
-    """Mark one bus in each live AC island: its first reference bus, or else the bus of its largest generation."""
-    generators = grid.generators
-    # The added 1 MW ranks a bus whose generator is idle above a bus that has none.
-    sizes = np.where(generators.in_service, np.abs(generators.p_mw) + 1, 0.0)
-    generation = np.bincount(generators.bus, sizes, len(island))
-    marked = alive & grid.buses.reference
-    in_unmarked_island = alive & ~np.isin(island, island[marked])
-    candidates = np.flatnonzero((marked | in_unmarked_island) & (grid.buses.phase != DC))
-    rank = np.where(marked, 0, -generation)
-    ranked = candidates[np.argsort(rank[candidates], kind="stable")]
-    _, first_in_island = np.unique(island[ranked], return_index=True)
-    chosen = np.zeros(len(island), dtype=bool)
-    chosen[ranked[first_in_island]] = True
-    return chosen
-
-
 def with_reference(grid: Grid, bus: str) -> Grid:
     """The same grid with the AC bus of this id, in all its phases, as the reference of its island."""
     found = [grid.lookups["buses"].find(bus, phase) for phase in range(DC)]

@@ -83,7 +83,7 @@ class Options:
     @property
     def uses_every_tie(self) -> bool:
         """Whether all neighbours talk, and not only those along the tree."""
-        return self.coupling == "admm" or self.entry.uses_every_tie
+        return self.coupling == "admm" or self.entry.uses_every_tie or self.sweeps > 0
 
     def as_dict(self) -> dict[str, OptionValue]:
         """As a service's config holds them. `Options(**options.as_dict())` gives the same options."""

@@ -29,7 +29,8 @@ class _PairMap(NamedTuple):
 class Assembly:
     """Knows where each part's buses, pairs and elements stand in what the result covers.
 
-    That is `entire`: the whole grid, or in a deployment one area's part. Outcomes come in the order of `parts`.
+    That is `entire`: the whole grid, or in a deployment one area's part. Outcomes come in the order of `parts`,
+    of which only the equipment counts. So a switching needs a new `entire`, and no new parts.
     """
 
     def __init__(self, entire: Part, parts: list[Part]) -> None:
@@ -66,17 +67,18 @@ class Assembly:
         What the parties agree on, such as the objective, is taken from the first.
         """
         first = outcomes[0]
+        maps = [self._pair_map(number, outcome) for number, outcome in enumerate(outcomes)]
         proposals = [self._proposals(part, outcome) for part, outcome in zip(self.parts, outcomes, strict=True)]
         warnings = [warning for outcome in outcomes for warning in outcome.warnings]
         return replace(
             first,
             summary=_joined_summaries([outcome.summary for outcome in outcomes]),
-            forecast=self._by_pair([outcome.forecast for outcome in outcomes], 2),
-            bridged=self._by_pair([outcome.bridged for outcome in outcomes], 1),
-            state=self._by_pair([outcome.state for outcome in outcomes], 2),
-            variances=self._by_pair([outcome.variances for outcome in outcomes], 2),
-            frames=self._by_pair([outcome.frames for outcome in outcomes], 1),
-            islands=self._by_pair([outcome.islands for outcome in outcomes], 1),
+            forecast=self._by_pair([outcome.forecast for outcome in outcomes], 2, maps),
+            bridged=self._by_pair([outcome.bridged for outcome in outcomes], 1, maps),
+            state=self._by_pair([outcome.state for outcome in outcomes], 2, maps),
+            variances=self._by_pair([outcome.variances for outcome in outcomes], 2, maps),
+            frames=self._by_pair([outcome.frames for outcome in outcomes], 1, maps),
+            islands=self._by_pair([outcome.islands for outcome in outcomes], 1, maps),
             verdicts=_by_meter([outcome.verdicts for outcome in outcomes], placement),
             normalized=_by_meter([outcome.normalized for outcome in outcomes], placement),
             proposals=np.concatenate(proposals),
@@ -99,24 +101,22 @@ class Assembly:
             message += f". Look at {'; '.join(named)}"
         return failures[0].error(message)
 
-    @cached_property
-    def _pair_maps(self) -> list[_PairMap]:
-        if len(self.parts) == 1:
+    def _pair_map(self, number: int, outcome: Outcome) -> _PairMap:
+        if len(self.parts) == 1 and len(outcome.state) == 2 * len(self.network.keys):
             every = np.arange(len(self.network.keys))
-            return [_PairMap(every, every)]
-        maps = []
-        for part in self.parts:
-            network = Network(part)
-            spoken_for = np.flatnonzero(np.append(part.own, network.owned[network.node_count :]))
-            maps.append(_PairMap(spoken_for, positions(network.keys[spoken_for], self.network.keys)))
-        return maps
+            return _PairMap(every, every)
+        nodes = self.network.node_count
+        owned = np.flatnonzero(outcome.owns_flow)
+        flows = nodes + positions(outcome.flow_keys[owned], self.network.keys[nodes:])
+        in_part = np.append(self._own_buses[number], len(self.parts[number].own) + owned)
+        return _PairMap(in_part, np.append(self._entire_buses[number], flows))
 
-    def _by_pair(self, arrays: list[Floats], width: int) -> Floats:
+    def _by_pair(self, arrays: list[Floats], width: int, maps: list[_PairMap]) -> Floats:
         """Join the parts' flat arrays of `width` numbers a pair. Pairs beyond the end of an array get zeros."""
         if not any(len(array) for array in arrays):
             return arrays[0]
         joined = np.zeros((len(self.network.keys), width), dtype=arrays[0].dtype)
-        for array, pairs in zip(arrays, self._pair_maps, strict=True):
+        for array, pairs in zip(arrays, maps, strict=True):
             given = pairs.in_part < len(array) // width
             joined[pairs.in_entire[given]] = array.reshape(-1, width)[pairs.in_part[given]]
         return joined.ravel()

@@ -9,6 +9,7 @@ import numpy as np
 
 from tieline_core.errors import EstimationError, listing
 from tieline_core.estimation.outcome import BAD, CRITICAL, Outcome
+from tieline_core.grid.supply import LIVE_VOLTAGE
 from tieline_core.measurements.meters import CODES
 from tieline_core.results import gaps
 from tieline_core.results.tables import Tables
@@ -20,8 +21,6 @@ FORMAT_VERSION = 1
 """The version of the result files' format."""
 _CONFIDENCE = 0.99
 """Readings that are as good as their sigmas say pass the chi-square test in this share of scans."""
-_LIVE_VOLTAGE = 0.3
-"""A voltmeter that reads more, in per unit, is not reading noise on a dead bus."""
 _SAME_FOR_ALL_SCANS = ("format_version", "method", "coupling", "grid", "areas")
 _SUMMED_OVER_SCANS = ("iterations", "objective", "degrees_of_freedom", "seconds")
 
@@ -66,6 +65,7 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
             *outcome.warnings,
             *fit_warnings,
             *_dead_bus_warnings(tables),
+            *_sourceless_island_warnings(tables),
             *learned_warnings,
         ],
     }
@@ -130,11 +130,23 @@ def _chi_square_test(outcome: Outcome) -> tuple[Summary, list[str]]:
 def _dead_bus_warnings(tables: Tables) -> list[str]:
     scan = tables.scan
     readings = scan.readings
-    reading_live = np.flatnonzero((readings.type == CODES["vm"]) & (scan.values * readings.scale > _LIVE_VOLTAGE))
+    reading_live = np.flatnonzero((readings.type == CODES["vm"]) & (scan.values * readings.scale > LIVE_VOLTAGE))
     on_dead_buses = reading_live[~tables.network.part.nodes.alive[readings.element[reading_live]]]
     if not len(on_dead_buses):
         return []
     return [f"a bus that the grid leaves without supply reads a voltage: {listing(scan.describe(on_dead_buses))}"]
+
+
+def _sourceless_island_warnings(tables: Tables) -> list[str]:
+    part = tables.network.part
+    # An island that reaches into an absent area has no reference, and may well have its source there.
+    references = np.flatnonzero(part.unsupplied & part.nodes.reference)
+    if not len(references):
+        return []
+    return [
+        "an island that has no source in the grid reads a voltage, and is estimated with its angles taken from bus "
+        + listing(tables.grid.bus_names(references))
+    ]
 
 
 def _learned_findings(tables: Tables) -> tuple[Summary, list[str]]:

@@ -187,10 +187,12 @@ class Tables:
         unknown = np.zeros(len(branches), dtype=bool)
         for side, name, bus in ((FROM, "from", branches.from_bus), (TO, "to", branches.to_bus)):
             p, q = self._powers(self.network.end(np.arange(len(branches)), side))
-            p = np.where(closed[side], p, 0.0)
-            q = np.where(closed[side], q, 0.0)
+            unknown |= closed[side] & np.isnan(p)
+            # Where a tie is open at this area's end, the charging that it draws at the other is the neighbour's to say.
+            is_beyond_reach = ~self.own[bus] & ~self.network.unknown[bus, 1]
+            p = np.where(closed[side], np.where(is_beyond_reach, np.nan, p), 0.0)
+            q = np.where(closed[side], np.where(is_beyond_reach, np.nan, q), 0.0)
             current = np.hypot(p, q) / self.state[bus, 1]
-            unknown |= np.isnan(p)
             table[f"p_{name}_mw"] = p * grid.mva_per_unit[bus]
             table[f"q_{name}_mvar"] = q * grid.mva_per_unit[bus]
             table[f"i_{name}_ka"] = current * grid.ka_per_unit[bus]

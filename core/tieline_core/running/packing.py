@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tieline_core.arrays import Bools, positions
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.grid import tables
-from tieline_core.grid.configuration import Configuration, Nodes, Ports, Sharing, SwitchingState
-from tieline_core.grid.equipment import Equipment
+from tieline_core.grid.configuration import Configuration, Nodes, Ports, Sharing
+from tieline_core.grid.equipment import Equipment, ForeignPorts
 from tieline_core.grid.part import Part
 from tieline_core.grid.tables import Grid
 from tieline_core.running.party import Failure, Report, TrafficRow
@@ -22,13 +24,18 @@ _GRID_TABLES: dict[str, Any] = {
     "generators": tables.Generators,
     "converters": tables.Converters,
     "links": tables.Links,
+    "taps": tables.Taps,
 }
+
+FOR_SWITCHING = "for_switching"
+"""The key of what a part needs only once the grid is switched. The first release did not have it."""
 
 
 def pack_part(part: Part) -> dict[str, Any]:
-    """A part as dictionaries and arrays. The names are those of part.json."""
+    """A part in the state of its grid file, as dictionaries and arrays. The names are those of part.json."""
     grid: dict[str, Any] = {table: getattr(part.grid, table).columns() for table in _GRID_TABLES}
     nodes = part.nodes
+    equipment = part.equipment
     return {
         "name": part.name,
         "grid": grid | {"name": part.grid.name, "base_mva": part.grid.base_mva},
@@ -38,6 +45,11 @@ def pack_part(part: Part) -> dict[str, Any]:
         "sharing": part.sharing.columns(),
         "island_count": part.island_count,
         "typical_impedance": part.typical_impedance,
+        FOR_SWITCHING: {
+            "reference": equipment.grid.buses.reference,
+            "va_degree": equipment.grid.buses.va_degree,
+            "foreign_ports": {name: column.tolist() for name, column in equipment.foreign_ports.columns().items()},
+        },
     }
 
 
@@ -49,14 +61,38 @@ def unpack_part(packed: dict[str, Any], grid: Grid | None = None) -> Part:
         grid = Grid(columns["name"], columns["base_mva"], **built)
     by_bus = dict(packed["nodes"])
     own = np.asarray(by_bus.pop("own"), dtype=bool)
-    configuration = Configuration(
-        switching=SwitchingState.of(grid),
-        nodes=Nodes.of(**by_bus, reference=grid.buses.reference, angle_degree=grid.buses.va_degree),
-        ports=Ports.of(**packed["ports"]),
-        sharing=Sharing.of(**packed["sharing"]),
-        island_count=packed["island_count"],
+    nodes = Nodes.of(
+        **by_bus, supplied=by_bus["alive"], reference=grid.buses.reference, angle_degree=grid.buses.va_degree
     )
-    return Part(Equipment(packed["name"], grid, packed["rows"], own, packed["typical_impedance"]), configuration)
+    ports = Ports.of(**packed["ports"])
+    sharing = Sharing.of(**packed["sharing"])
+    extra = packed.get(FOR_SWITCHING) or _guessed_for_switching(nodes, own, ports, sharing)
+    buses = replace(
+        grid.buses,
+        reference=np.asarray(extra["reference"], dtype=bool),
+        va_degree=np.asarray(extra["va_degree"], dtype=float),
+    )
+    equipment = Equipment(
+        name=packed["name"],
+        grid=replace(grid, buses=buses),
+        rows=packed["rows"],
+        own=own,
+        passive=nodes.passive,
+        typical_impedance=packed["typical_impedance"],
+        foreign_ports=ForeignPorts.of(**extra["foreign_ports"]),
+    )
+    return Part(equipment, Configuration(equipment.normal_state, nodes, ports, sharing, packed["island_count"]))
+
+
+def _guessed_for_switching(nodes: Nodes, own: Bools, ports: Ports, sharing: Sharing) -> dict[str, Any]:
+    """For a part of the first release, which holds only the references and ports of the grid file's own state."""
+    borrowed = sharing.take(sharing.borrowed)
+    places = positions(ports.key, borrowed.key)
+    is_foreign = places >= 0
+    foreign_ports = ports.take(is_foreign).columns() | {"holder": borrowed.partner[places[is_foreign]]}
+    # A passive bus is a reference only by election, in an island that a converter feeds. It is no source.
+    is_marked = nodes.reference & own & ~nodes.passive
+    return {"reference": is_marked, "va_degree": nodes.angle_degree, "foreign_ports": foreign_ports}
 
 
 def pack_report(report: Report) -> dict[str, Any]:

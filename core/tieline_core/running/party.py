@@ -16,10 +16,15 @@ from tieline_core.couplings.boundary_equivalents import EquivalentExchange, Posi
 from tieline_core.couplings.message_queue import MessageQueue, Task
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
+from tieline_core.estimation.topology_processing import process_topology
+from tieline_core.grid.absence import Roster
 from tieline_core.grid.configuration import Sharing
 from tieline_core.grid.part import Part
+from tieline_core.grid.supply import Voltmeters
+from tieline_core.grid.switching import SwitchingState
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.scan import Scan
+from tieline_core.measurements.voltmeters import NO_VERDICTS, count_voltmeters, supply_verdicts
 from tieline_core.methods.interface import Method
 from tieline_core.methods.options import Options
 
@@ -81,28 +86,52 @@ class Report:
 
 
 class Party:
-    """One member of a team. Without a part, it is a coordinator that only joins the others' equivalents."""
+    """One member of a team. Without a part, it is a coordinator that only joins the others' equivalents.
 
-    def __init__(self, name: str, part: Part | None, position: Position, options: Options) -> None:
+    `part` is in the state of the grid file. `roster` is needed only if the party is ever told to `switch`.
+    """
+
+    def __init__(
+        self, name: str, part: Part | None, position: Position, options: Options, roster: Roster | None = None
+    ) -> None:
         self.name = name
         self.part = part
+        """As it is switched now."""
         self.options = options
         self.queue = MessageQueue(name)
-        self.exchange = _make_exchange(self.queue, position, part.sharing if part else Sharing.of(), options)
+        self._equipment = part.equipment if part else None
+        self._position = position
+        self._roster = roster or Roster.complete([name])
+        self.exchange = self._make_exchange()
         self.method: Method | None = None
+        self._meters = Meters.of()
+        self._memory: dict[str, Floats] = {}
+        self._next_switching: SwitchingState | None = None
+        self._supply_verdicts: tuple[bytes, ...] = NO_VERDICTS
+
+    def switch(self, switching: SwitchingState) -> None:
+        """Begin the next scan by processing the topology, with this as the party's own switching state.
+
+        Every party must be told to whenever one is.
+        """
+        self._next_switching = switching
 
     def assign(self, meters: Meters, memory: dict[str, Floats] | None = None) -> None:
         """Build the method for these meters. Every party must be given its meters anew whenever one is.
 
         It goes on from the memory of the method that it replaces or, if there is none, from `memory`.
         """
-        if self.part is None:
-            return
-        if self.method is not None:
-            memory = self.method.memory()
-        solver = Solver(self.part, meters, self.exchange, self.options.settings)
-        self.method = self.options.entry.build(solver, self.options.own)
-        self.method.recall(memory or {})
+        self._meters = meters
+        if memory is not None:
+            self._memory = memory
+        if self._next_switching is None:
+            self._build_method()
+
+    def has_new_supply(self, scan: Scan) -> bool:
+        """Whether this scan's voltmeters say something new of an island without a source, as a switching would."""
+        if self.part is None or not self.part.unsupplied.any():
+            return False
+        return self._verdicts_on_supply(self.part, self._voltmeters(self.part, scan)) != self._supply_verdicts
 
     def begin(self, number: int, scan: Scan) -> Task[Report]:
         """Start on a scan, which all parties know by this number. The driver advances the task."""
@@ -113,9 +142,11 @@ class Party:
         report = Report()
         self.exchange.convergence.clear()
         try:
-            if self.method is None:
+            if self.part is None:
                 await self.exchange.serve()
             else:
+                await self._follow_switching(self.part, scan)
+                assert self.method is not None, "a party is given its meters before its first scan"
                 report.outcome = await self.method.estimate(scan)
         except errors.EstimationError as error:
             report.failure = Failure.of(error)
@@ -125,15 +156,46 @@ class Party:
         report.rounds = self.queue.rounds_by_stage
         return report
 
+    async def _follow_switching(self, before: Part, scan: Scan) -> None:
+        if self._next_switching is None or self._equipment is None:
+            return
+        voltmeters = self._voltmeters(before, scan)
+        part = await process_topology(self._equipment, self._next_switching, voltmeters, self.exchange, self._roster)
+        self.part = part
+        self._next_switching = None
+        self._supply_verdicts = self._verdicts_on_supply(part, voltmeters)
+        self.exchange = self._make_exchange()
+        self._build_method()
 
-def _make_exchange(queue: MessageQueue, position: Position, sharing: Sharing, options: Options) -> EquivalentExchange:
-    """An area that is alone has no boundary, and solves exactly whatever the coupling."""
-    is_alone = position == Position()
-    if options.coupling == "admm" and not is_alone:
-        return AdmmExchange(queue, position, sharing)
-    if options.sweeps and not is_alone:
-        return BeliefExchange(queue, position, sharing, options.sweeps)
-    return EquivalentExchange(queue, position, sharing)
+    def _voltmeters(self, part: Part, scan: Scan) -> Voltmeters:
+        return count_voltmeters(self._meters, scan.values, scan.sigmas, len(part.own))
+
+    def _verdicts_on_supply(self, part: Part, voltmeters: Voltmeters) -> tuple[bytes, ...]:
+        return supply_verdicts(part, voltmeters, someone_is_absent=not self._roster.is_complete)
+
+    def _build_method(self) -> None:
+        if self.part is None:
+            return
+        if self.method is not None:
+            self._memory = self.method.memory()
+            self.method = None  # so that its factors are freed before the new ones are made
+        solver = Solver(self.part, self._meters, self.exchange, self.options.settings)
+        self.method = self.options.entry.build(solver, self.options.own)
+        self.method.recall(self._memory)
+
+    def _make_exchange(self) -> EquivalentExchange:
+        """An area that is alone has no boundary, and solves exactly whatever the coupling.
+
+        So do areas that a switching has joined into a loop, on which sweeps would be wrong.
+        """
+        sharing = self.part.sharing if self.part else Sharing.of()
+        is_alone = self._position == Position()
+        is_in_loop = self.part is not None and self.part.configuration.areas_form_loop
+        if self.options.coupling == "admm" and not is_alone:
+            return AdmmExchange(self.queue, self._position, sharing)
+        if self.options.sweeps and not is_alone and not is_in_loop:
+            return BeliefExchange(self.queue, self._position, sharing, self.options.sweeps)
+        return EquivalentExchange(self.queue, self._position, sharing)
 
 
 class TrafficCounter:

@@ -8,7 +8,9 @@ from typing import Protocol
 
 from tieline_core.couplings.message_queue import RoundMessage
 from tieline_core.errors import ClusterError
+from tieline_core.grid.absence import Roster
 from tieline_core.grid.part import Part
+from tieline_core.grid.switching import SwitchingState
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.scan import Scan
 from tieline_core.methods.options import Options
@@ -28,6 +30,9 @@ class Team(Protocol):
     def assign(self, meters: list[Meters]) -> None:
         """Give each party its meters."""
 
+    def switch(self, states: list[SwitchingState]) -> None:
+        """Give each party its own switching state, so that they begin the next scan by processing the topology."""
+
     def estimate(self, scans: list[Scan]) -> list[Report]:
         """Give each party its readings of one moment, and wait for all reports."""
 
@@ -41,7 +46,10 @@ class InProcessTeam:
     def __init__(self, parts: list[Part], options: Options, tap: Tap = list) -> None:
         wiring = wire(parts, options)
         self._links = {frozenset(link) for link in wiring.links}
-        self.parties = {part.name: Party(part.name, part, wiring.positions[part.name], options) for part in parts}
+        roster = Roster.complete([part.name for part in parts])
+        self.parties = {
+            part.name: Party(part.name, part, wiring.positions[part.name], options, roster) for part in parts
+        }
         for name, position in wiring.positions.items():
             if name not in self.parties:
                 self.parties[name] = Party(name, None, position, options)
@@ -53,6 +61,11 @@ class InProcessTeam:
         """Give each party that has a part its meters."""
         for party, own in zip(self.parties.values(), meters, strict=False):
             party.assign(own)
+
+    def switch(self, states: list[SwitchingState]) -> None:
+        """Give each party that has a part its own switching state."""
+        for party, own in zip(self.parties.values(), states, strict=False):
+            party.switch(own)
 
     def estimate(self, scans: list[Scan]) -> list[Report]:
         """Advance all parties and deliver their messages, until those with a part are done."""

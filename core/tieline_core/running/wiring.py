@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from tieline_core.couplings.boundary_equivalents import Position
 from tieline_core.errors import InputError
 from tieline_core.grid.equipment import COORDINATOR
@@ -56,11 +58,14 @@ def wire(parts: list[Part], options: Options) -> Wiring:
 
 
 def party_graph(parts: list[Part], coupling: str) -> dict[str, list[str]]:
-    """Who may talk. Groups of areas with no tie between them get one link, to agree on when to stop."""
+    """Who may talk: areas with a tie between them, be it open now.
+
+    Groups of areas with no tie between them get one link, to agree on when to stop.
+    """
     areas = [part.name for part in parts if part.name != COORDINATOR]
     if coupling == COORDINATOR and len(areas) > 1:
         return {COORDINATOR: areas} | {area: [COORDINATOR] for area in areas}
-    graph = {part.name: sorted(set(part.sharing.partner.tolist()), key=areas.index) for part in parts}
+    graph = {part.name: sorted(part.equipment.neighbours, key=areas.index) for part in parts}
     first = areas[0]
     for area in areas[1:]:
         if area not in parents(graph, first):
@@ -91,9 +96,9 @@ def require_wiring(parts: list[Part], options: Options) -> None:
     """Refuse areas that the options cannot work with: sweeps are wrong on areas that form a loop."""
     if not options.sweeps:
         return
-    graph = party_graph(parts, options.coupling)
-    tree = parents(graph, parts[0].name)
+    graph = {part.name: np.unique(part.sharing.partner).tolist() for part in parts}
     for one, neighbours in graph.items():
+        tree = parents(graph, min(parents(graph, one), key=list(graph).index))
         for other in neighbours:
             if tree[one] != other and tree[other] != one:
                 raise InputError(

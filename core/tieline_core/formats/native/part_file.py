@@ -13,10 +13,12 @@ from tieline_core.errors import FileError
 from tieline_core.formats.native.grid_json import grid_from_json, grid_to_json, parse_json
 from tieline_core.formats.text import decode, read_bytes, write_atomically
 from tieline_core.grid.part import Part
-from tieline_core.running.packing import pack_part, unpack_part
+from tieline_core.running.packing import FOR_SWITCHING, pack_part, unpack_part
 
 FORMAT = "tieline-part"
 VERSION = 1
+_EXTRA_VERSION = 1
+"""That of the key `for_switching`."""
 _DIGEST_LENGTH = 32
 """In hexadecimal digits. These 128 bits are ample to notice a change, and stored files depend on the length."""
 
@@ -33,7 +35,11 @@ def write_part(folder: Path, part: Part) -> None:
     packed = pack_part(part) | {"grid": None}
     # The digest must cover the values that a reader will see, so they go through JSON first.
     body = json.loads(json.dumps(packed, default=np.ndarray.tolist))
-    document = {"format": FORMAT, "version": VERSION, "digest": digest([json.loads(grid_text), body]), "part": body}
+    # The first release can run these files too, since it does not look beside the key `part`.
+    extra = body.pop(FOR_SWITCHING)
+    fingerprint = digest([json.loads(grid_text), body])
+    document = {"format": FORMAT, "version": VERSION, "digest": fingerprint, "part": body}
+    document[FOR_SWITCHING] = {"version": _EXTRA_VERSION, "digest": digest([fingerprint, extra]), "content": extra}
     write_atomically(folder / "grid.json", grid_text)
     write_atomically(folder / "part.json", json.dumps(document) + "\n")
 
@@ -53,7 +59,19 @@ def read_part(folder: Path) -> Part:
     rows = {table: np.array(listed, dtype=np.int64) for table, listed in body["rows"].items()}
     # An area may be fed only through its tie lines.
     grid = grid_from_json(grid_document, grid_path, needs_source=False)
-    return unpack_part(body | {"rows": rows}, grid)
+    return unpack_part(body | {"rows": rows, FOR_SWITCHING: _extra_of(document, part_path)}, grid)
+
+
+def _extra_of(document: dict[str, Any], path: Path) -> dict[str, Any] | None:
+    """What the part needs for switching, or None if the first release wrote it."""
+    extra = document.get(FOR_SWITCHING)
+    if extra is None:
+        return None
+    if not isinstance(extra, dict) or extra.get("version") != _EXTRA_VERSION:
+        raise FileError(path, [(FOR_SWITCHING, f"it is not of version {_EXTRA_VERSION}")])
+    if extra.get("digest") != digest([document["digest"], extra.get("content")]):
+        raise FileError(path, [(FOR_SWITCHING, "it was changed; edit the whole grid and split again")])
+    return extra["content"]
 
 
 def _read_json(path: Path) -> Any:

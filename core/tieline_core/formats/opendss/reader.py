@@ -14,7 +14,7 @@ from tieline_core.formats.opendss.grounding import grounding_admittances
 from tieline_core.formats.opendss.per_unit import LIVE_VOLTAGE, NodeTable
 from tieline_core.formats.opendss.script import loaded_engine
 from tieline_core.formats.opendss.sections import is_coupled, line_sections, transformer_sections
-from tieline_core.grid import topology
+from tieline_core.grid import supply, topology
 from tieline_core.grid.checks import checked
 from tieline_core.grid.labels import as_labels
 from tieline_core.grid.tables import PHASE_ANGLES, PHASES, Admittances, Branches, Buses, Generators, Grid, Loads
@@ -165,7 +165,7 @@ class _PassiveNetwork:
 
 def _refuse_induced_voltages(grid: Grid, path: Path) -> None:
     """A phase that is cut off has no voltage in the model, so it must not act on live ones."""
-    alive = topology.energised(grid, topology.islands(grid))
+    alive = supply.supplied(grid, topology.islands(grid))
     entries = grid.admittances
     # A shunt's branch is -1, which picks the True at the end.
     in_service = np.append(grid.branches.in_service, True)[entries.branch]

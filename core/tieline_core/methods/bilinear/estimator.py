@@ -128,7 +128,7 @@ class Bilinear(Method):
         solver = self.solver
         gauss_newton = last.gauss_newton
         fit = await self._converge(last)
-        if not solver.observability.has_angles.any():
+        if not solver.observability.any_angles:
             return fit
         misses = np.abs(gauss_newton.residuals * self._rows_with_an_angle())[solver.model.angle_rows]
         if (await solver.exchange.total(maxima=[misses.max(initial=0)])).maxima[0] <= _WRONGLY_UNWRAPPED:

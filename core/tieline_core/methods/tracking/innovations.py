@@ -27,6 +27,7 @@ class Event(StrEnum):
     NONE = ""
     LOAD_CHANGE = "load change"
     BAD_DATA = "bad data"
+    SWITCHING = "switching"
     TOPOLOGY = "topology"
     CONFLICT = "conflict"
 

@@ -7,11 +7,15 @@ Each scan goes through four steps:
 3. Readings and forecast are joined into one estimate (`update`).
 4. The forecast and each meter's process noise learn from that estimate.
 
+A switching that the readings report makes every forecast void. All areas then estimate that scan from its readings
+alone and forecast from there, and each meter keeps the process noise that it has learned.
+
 A scan without a time, out of order or far ahead is a *stray*. It is estimated alone, and the filter does not learn.
 """
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -36,6 +40,7 @@ from tieline_core.methods.tracking.innovations import (
     weight_factors,
 )
 from tieline_core.methods.tracking.update import LEAST_SIGMA, Posterior, Updater
+from tieline_core.model.network import Network
 
 MOST_SWEEPS = 256
 """No graph of areas is wider than there are areas."""
@@ -45,6 +50,10 @@ _MOST_STRAYS = 3
 """So many in a row show that the clock was set, and start the filter anew."""
 _LARGEST_SQUARE = 25
 """A squared innovation counts as at most this in their sum, which is to show many small surprises and not one large."""
+_SWITCHED = 2
+"""An area tells the others 1 if it has new meters, and this if its configuration is new."""
+_OTHER_CONFIGURATION = -1
+"""No configuration has this fingerprint."""
 _JUMP_SIGMAS = 3
 """A jump is no noise, though jump after jump is. So the noise learns from a move of at most so many sigmas."""
 
@@ -96,6 +105,7 @@ class _Surprise:
     threshold: float
     has_priors: bool
     needs_examining: bool
+    is_switching: bool = False
 
 
 class Track(Method):
@@ -110,13 +120,17 @@ class Track(Method):
         self._updater = Updater(solver, options.sweeps)
         self._state = FilterState.STARTED
         self._strays = 0
+        self._configuration = _fingerprint(solver.network)
+        self._has_switched = False
+        """The forecast is of another configuration than the present one."""
 
     def memory(self) -> dict[str, Floats]:
         """The forecast and the priors, once there are any."""
         if self.holt is None:
             return self.solver.memory()
         holt = {name: np.asarray(value) for name, value in vars(self.holt).items()}
-        return self.solver.memory() | holt | self.priors.columns()
+        configuration = np.array(_OTHER_CONFIGURATION if self._has_switched else self._configuration)
+        return self.solver.memory() | holt | self.priors.columns() | {"configuration": configuration}
 
     def recall(self, memory: dict[str, Floats]) -> None:
         """Go on with an earlier filter, for those of its meters that are still there."""
@@ -126,13 +140,23 @@ class Track(Method):
         self.holt = Holt(memory["level"], memory["trend"], float(memory["time"]), float(memory["step"]))
         self.priors = Priors(**{name: memory[name] for name in Priors.defaults}).for_meters(self.priors.identity)
         self._state = FilterState.RECOVERED if "stored" in memory else FilterState.RUNNING
+        # The first release stored no fingerprint, and knew only the grid file's configuration.
+        part = self.solver.network.part
+        is_as_in_file = not part.configuration.switching.changes_from(part.equipment.normal_state)
+        stored = memory.get("configuration", self._configuration if is_as_in_file else _OTHER_CONFIGURATION)
+        self._has_switched = bool(stored != self._configuration) or len(self.holt.level) != len(
+            self.solver.network.keys
+        )
 
     async def estimate(self, scan: Scan) -> Outcome:
         """The state that the scan and the forecast give together, with the forecast for the next scan."""
         with self.solver.working_on(scan) as present:
             seconds = self._seconds_since_last_scan(scan.time)
-            innovations = self._innovations(scan, present, seconds)
+            innovations = self._innovations(scan, present, None if self._has_switched else seconds)
             surprise = await self._surprise(innovations, is_first=seconds is None)
+            if surprise.is_switching:
+                self._has_switched = True
+                innovations = self._innovations(scan, present, None)
             static = None
             if surprise.needs_examining:
                 self._updater.prepare_exact_solve()
@@ -145,11 +169,18 @@ class Track(Method):
                 weights = np.where(innovations.accepted, np.maximum(scan.sigmas, LEAST_SIGMA) ** -2.0, 0)
                 posterior = Posterior(static.outcome, static.assessment, weights)
 
+            if surprise.is_switching and innovations.event != Event.TOPOLOGY:
+                innovations.event = Event.SWITCHING
             is_stray = scan.time is None or (self.holt is not None and seconds is None)
             if scan.time is not None and not is_stray:
                 self._learn(innovations, posterior, scan.time)
             self._annotate(posterior.outcome, innovations.event, is_stray)
             return posterior.outcome
+
+    @property
+    def _all_know_switching(self) -> bool:
+        """False beside an area of the first release, which takes a switching for new meters and keeps its priors."""
+        return self.solver.network.part.configuration.shared_island_count is not None
 
     def _seconds_since_last_scan(self, time: float | None) -> float | None:
         """None for the first scan, and for a stray."""
@@ -186,6 +217,7 @@ class Track(Method):
         exchange.enter("innovations")
         present = innovations.present
         has_new_meters = is_first or (present & (self.priors.samples == 0)).any()
+        news = _SWITCHED if self._has_switched else int(has_new_meters)
         totals = await exchange.total(
             sums=[
                 present.sum(),
@@ -193,13 +225,15 @@ class Track(Method):
                 np.minimum(innovations.scores**2, _LARGEST_SQUARE).sum(),
                 innovations.has_prior.sum(),
             ],
-            maxima=[innovations.scores.max(initial=0), has_new_meters, len(self._events.suspects)],
+            maxima=[innovations.scores.max(initial=0), news, len(self._events.suspects)],
         )
         reading_count, tested_count, sum_of_squares, prior_count = totals.sums
-        worst, any_new_meters, any_suspects = totals.maxima
+        worst, any_news, any_suspects = totals.maxima
         limit = threshold(int(reading_count))
+        if any_news == _SWITCHED and self._all_know_switching:
+            return _Surprise(limit, has_priors=False, needs_examining=True, is_switching=True)
         is_twice_as_far_as_usual = sum_of_squares > 2 * tested_count + 20  # with room for chance among few readings
-        is_unusual = worst > limit or is_twice_as_far_as_usual or any_suspects or any_new_meters
+        is_unusual = worst > limit or is_twice_as_far_as_usual or any_suspects or any_news
         needs_examining = not prior_count or (self._options.weighting == "normalised" and is_unusual)
         return _Surprise(limit, bool(prior_count), bool(needs_examining))
 
@@ -208,8 +242,10 @@ class Track(Method):
         priors = self.priors
         variances = np.maximum(posterior.assessment.row_variances[: solver.model.meter_count], 0)
         was_read = innovations.accepted & solver.used_meters
-        if self.holt is None:
-            self.holt = Holt(solver.state.copy(), np.zeros_like(solver.state), time)
+        if self.holt is None or self._has_switched:
+            usual_step = self.holt.step if self.holt else 0.0
+            self.holt = Holt(solver.state.copy(), np.zeros_like(solver.state), time, usual_step)
+            self._has_switched = False
         else:
             seconds = time - self.holt.time
             moves = difference(solver.model, quantities(solver.model, solver.state), innovations.expected)
@@ -240,3 +276,14 @@ class Track(Method):
             outcome.warnings.append(_WARNINGS[state])
         outcome.warnings += [f"the readings contradict the reported status of branch {branch}" for branch in suspects]
         outcome.doubt = _DOUBTS.get(event, "")
+
+
+def _fingerprint(network: Network) -> int:
+    """A number that changes when an area's own switching or supply does."""
+    part = network.part
+    arrays = [*part.configuration.switching.columns().values(), part.nodes.alive[part.own]]
+    fingerprint = 0
+    for array in arrays:
+        # Adding 0 makes one number of 0.0 and -0.0, which a stored grid does not keep apart.
+        fingerprint = zlib.crc32(np.nan_to_num(array + 0).tobytes(), fingerprint)
+    return fingerprint
