@@ -12,6 +12,8 @@ from collections.abc import Awaitable, Callable, Coroutine, Generator
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
+import numpy as np
+
 from tieline_protocol.bodies.direct import DirectBody
 from tieline_protocol.bodies.fields import BodyError, WireMap
 from tieline_protocol.bodies.overflow import replace_non_finite
@@ -173,7 +175,10 @@ class Task(Generic[_Returned]):
         """Run until a message is missing. Returns whether the task is done."""
         if not self.done:
             try:
-                self._coroutine.send(None)
+                # Methods test their own numbers for overflow. The setting is made here, since inside a coroutine
+                # it would outlast a pause, and so reach whatever else runs in this thread.
+                with np.errstate(all="ignore"):
+                    self._coroutine.send(None)
             except StopIteration as stop:
                 self.result = stop.value
                 self.done = True

@@ -127,7 +127,7 @@ class _Counts:
         by_island = np.array(list(vars(self.islands).values()), dtype=float)
         told = by_island[:, :shared]
         if part.configuration.shared_island_count is not None:
-            told = np.column_stack([told, [*by_island[:2, shared:].any(axis=1), 0]])
+            told = np.column_stack([told, np.append(by_island[:2, shared:].any(axis=1), 0)])
         own = replace(self, unknowns=self.unknowns - self.islands.held_by_reference[shared:].sum())
         scalars = [getattr(own, name) for name in _SCALAR_COUNTS]
         sums = (await exchange.total(np.append(scalars, told))).sums

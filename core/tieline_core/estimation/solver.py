@@ -97,8 +97,7 @@ class Solver:
         """
         present = self._take_in(scan)
         try:
-            with np.errstate(all="ignore"):
-                yield present
+            yield present
         except EstimationError as error:
             self.is_warm = False
             rows = np.asarray(error.culprits["meters"], dtype=int)
