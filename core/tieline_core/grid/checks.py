@@ -9,14 +9,14 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Ints, Labels
 from tieline_core.errors import FileError
-from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, Converters, Grid, Links
+from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, RATINGS, Converters, Grid, Links
 
 Place = Callable[[str, int], str]
 """From a table's name and a row to words for where that stands in the file."""
 
 _LARGEST_NUMBER = 1e15
 """No value of a real grid comes near this, and products of such numbers still do not overflow."""
-_MAY_BE_ABSENT = {("generators", "vm_pu"), ("branches", "tap")}
+_MAY_BE_ABSENT = {("generators", "vm_pu"), ("branches", "tap"), *(("branches", name) for name in RATINGS)}
 """The columns in which NaN says that the element has no such thing."""
 _NOUNS = {
     "buses": "bus",
@@ -26,6 +26,7 @@ _NOUNS = {
     "admittances": "admittance",
     "converters": "converter",
     "links": "link",
+    "shunt_steps": "shunt",
 }
 
 

@@ -93,6 +93,7 @@ def _equipment_of(entire: Equipment, division: Division, party: int) -> Equipmen
         "admittances": own[grid.admittances.bus],
         "loads": own[grid.loads.bus],
         "generators": own[grid.generators.bus],
+        "shunt_steps": own[grid.shunt_steps.bus],
         "converters": division.owners(grid, "converters") == party,
         "links": division.owners(grid, "links") == party,
     }

@@ -55,6 +55,14 @@ class Buses(Columns):
     }
 
 
+RATINGS = ("from_rating_mva", "to_rating_mva", "from_rating_ka", "to_rating_ka")
+"""The columns of `Branches` that say what it may carry."""
+
+
+def _not_given() -> Floats:
+    return np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Branches(Columns):
     """An ideal transformer at the from end, then a pi section. One row for each phase."""
@@ -70,8 +78,13 @@ class Branches(Columns):
     in_service: Bools
     from_closed: Bools
     to_closed: Bools
-    tap: Floats
+    tap: Floats = field(default_factory=_not_given)
     """The position of its tap changer, or NaN where it has none."""
+    from_rating_mva: Floats = field(default_factory=_not_given)
+    to_rating_mva: Floats = field(default_factory=_not_given)
+    from_rating_ka: Floats = field(default_factory=_not_given)
+    to_rating_ka: Floats = field(default_factory=_not_given)
+    """The power and the current that each end may carry, or NaN where there is no such limit."""
 
     defaults: ClassVar[dict[str, Any]] = {
         "id": "",
@@ -86,7 +99,13 @@ class Branches(Columns):
         "from_closed": True,
         "to_closed": True,
         "tap": np.nan,
+        **dict.fromkeys(RATINGS, np.nan),
     }
+
+    def __post_init__(self) -> None:
+        for name in ("tap", *RATINGS):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self.id), np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +129,22 @@ class Taps(Columns):
         "from_shunt": 0j,
         "to_shunt": 0j,
     }
+
+
+@dataclass(frozen=True, eq=False)
+class ShuntSteps(Columns):
+    """A row for each step of each bank of capacitors or reactors that can be switched. A bus may have several banks."""
+
+    id: Labels
+    """The bank's, which no other bank at its bus has."""
+    bus: Ints
+    step: Ints
+    shunt: Complexes
+    """The bank's admittance to ground at this step."""
+    normal: Bools
+    """Whether the grid file has the bank at this step. `Buses.shunt` includes that step's admittance."""
+
+    defaults: ClassVar[dict[str, Any]] = {"id": "", "bus": 0, "step": 0, "shunt": 0j, "normal": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,6 +296,7 @@ BUS_COLUMNS = {
     "generators": ("bus",),
     "converters": ("bus", "dc_bus"),
     "links": ("rectifier_bus", "inverter_bus"),
+    "shunt_steps": ("bus",),
 }
 """By table, the columns that hold positions of buses."""
 
@@ -289,6 +325,7 @@ class Grid:
     readings: Any = None
     """The `Measurements` that the grid's file holds, or None. That class lies in a higher layer."""
     taps: Taps = field(default_factory=Taps.of)
+    shunt_steps: ShuntSteps = field(default_factory=ShuntSteps.of)
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.branches)} branches>"

@@ -25,6 +25,7 @@ _GRID_TABLES: dict[str, Any] = {
     "converters": tables.Converters,
     "links": tables.Links,
     "taps": tables.Taps,
+    "shunt_steps": tables.ShuntSteps,
 }
 
 FOR_SWITCHING = "for_switching"

@@ -148,7 +148,7 @@ def _replace_ids_by_positions(entries: dict[str, list[Entry]], path: Path) -> No
     buses = _Positions("bus", entries["buses"], faults)
     branches = _Positions("branch", entries["branches"], faults)
     for table, columns in BUS_COLUMNS.items():
-        for entry in entries[table]:
+        for entry in entries.get(table, ()):
             for column in columns:
                 if column == "other":
                     entry[column] = buses.find(entry, entry["other_bus"], entry["other_phase"])
