@@ -10,6 +10,7 @@ import numpy as np
 from tieline_core.arrays import Bools
 from tieline_core.grid.equipment import Equipment
 from tieline_core.grid.part import Part
+from tieline_protocol.capabilities import ALL_CAPABILITIES, Capability
 
 _ROWS_PER_PARTY = 2**23
 """More than any grid has buses, and small enough that 257 parties' private rows fit in a key."""
@@ -22,6 +23,8 @@ class Roster:
     names: tuple[str, ...]
     """In one order for all, so that a party's place here can stand for it on the wire."""
     present: frozenset[str]
+    capabilities: Capability = ALL_CAPABILITIES
+    """The steps that all who take part can follow. Only services of different releases lack any."""
 
     @classmethod
     def complete(cls, names: Collection[str]) -> Roster:
