@@ -36,8 +36,16 @@ class AreaRole:
         self._store = ResultStore(folder, config.setup)
         self._estimator = AreaEstimator(config, part, self._store.recall(), folder)
         self.source = Inbox(folder / INBOX, config, self._store, self._estimator.read)
-        self.ties = self._estimator.ties
         self.owns_buses = bool(part.own.any())
+
+    @property
+    def ties(self) -> list[str]:
+        """The parties that the area shares unknowns with, as the grid was last switched."""
+        return self._estimator.ties
+
+    def amend(self, plan: Plan) -> Plan:
+        """Return the plan or, if some of its members cannot follow our switching, one in which we estimate alone."""
+        return plan
 
     def begin(self, plan: Plan) -> Work | None:
         """Start to estimate the plan's scan. Returns None if we no longer hold it, or must start anew for it."""
@@ -54,11 +62,16 @@ class AreaRole:
         """Return False: a party that runs the method reaches the end of a scan by itself."""
         return False
 
+    def abandon(self, plan: Plan) -> None:
+        """Keep what the topology has shown, since it may be why the plan could not be run."""
+        self._estimator.note_topology()
+
     def conclude(self, plan: Plan, report: Report) -> StoredResult | None:
         """Write the scan's result, then the method's memory, and only then let go of the scan's file.
 
         In that order, a crash at any point loses no scan. Returns None if our readings were not in the plan.
         """
+        self._estimator.note_topology()
         if self._name in plan.absent:
             return None
         pending = self.source.pending[plan.time]

@@ -8,6 +8,7 @@ A service is *idle* or *running* one plan, which is one try at one scan. It leav
 | idle    | nothing else happens                                   | offers its pending scans       | idle    |
 | idle    | its scheduler or a peer gives a plan with its ticket   | joins, and announces the plan  | running |
 | idle    | the same, but its role cannot take part                | declines                       | idle    |
+| idle    | the same, but its team cannot follow its switching     | runs the scan alone instead    | running |
 | running | a message of the plan comes                            | computes until it needs more   | running |
 | running | the computation ends, with an estimate or a failure    | concludes                      | idle    |
 | running | the awaited message will not come, as the scan is over | concludes                      | idle    |
@@ -155,7 +156,9 @@ class Lifecycle:
             has_waited = now > self.started_at + self._config.startup_seconds
             self._peers.declare(settled=self._others_have_started() or has_waited)
 
-        offer = list_scans(source.pending, self._settled_at, overdue_before=now - self._config.deadline_seconds)
+        # A file that is still unread may tell of a switching that comes before any of the pending scans.
+        offered = {} if source.has_unread_files else source.pending
+        offer = list_scans(offered, self._settled_at, overdue_before=now - self._config.deadline_seconds)
         # Files that came during a scan have not been seen yet, and are not late for that.
         seen_by = self.progressed_at + self._config.settle_seconds + _SETTLING_MARGIN_SECONDS
         is_behind = source.has_unread_files or (source.has_unsettled_files and now < seen_by)
@@ -169,6 +172,7 @@ class Lifecycle:
 
     def _join(self, plan: Plan) -> None:
         """Begin to run a plan, or decline it."""
+        plan = self._role.amend(plan)
         can_start = plan.fresh or self._peers.own.warm != NO_PLAN
         work = self._role.begin(plan) if can_start else None
         if work is None:
@@ -243,6 +247,7 @@ class Lifecycle:
 
     def _abandon(self, plan: Plan, cause: str) -> None:
         log.warning("try abandoned", extra={"scan": scan_name(plan.time), "cause": cause})
+        self._role.abandon(plan)
         self._leave(plan, is_warm=False)
 
     def _leave(self, plan: Plan, is_warm: bool) -> None:
@@ -256,6 +261,7 @@ class Lifecycle:
             self._peers.declare(
                 ticket=own.ticket + 1,
                 busy=False,
+                ties=self._role.ties,
                 warm=plan.id if is_warm else NO_PLAN,
                 pending=[moment for moment in own.pending if moment in self._role.source.pending],
             )

@@ -24,6 +24,7 @@ from dataclasses import dataclass, field
 from tieline_agents.config import Config
 from tieline_agents.health import PeerHealth
 from tieline_core.grid.equipment import COORDINATOR
+from tieline_protocol.capabilities import ALL_CAPABILITIES, ticket_with
 from tieline_protocol.heartbeat import Heartbeat, PartyStatus, Plan, read_heartbeat
 from tieline_protocol.logs import log
 from tieline_protocol.messages import Message, ProtocolError
@@ -32,7 +33,7 @@ Statuses = Mapping[str, PartyStatus]
 """By the name of each party."""
 
 RANDOM_BITS = 31
-"""The size of a life and of a first ticket. They are random so that they differ after a restart."""
+"""The size of a life and of a first ticket's count. They are random so that they differ after a restart."""
 
 _SILENT_DEADLINES = 0.5
 """A peer is down after a silence of this share of the deadline, so it is known to be down before a scan is due."""
@@ -97,7 +98,8 @@ class Peers:
         self.lock = threading.RLock()
         """It guards the statuses and the sockets, since a second thread sends heartbeats during a long solve."""
         self.links = {peer.name: Link() for peer in config.peers}
-        self.statuses = {config.name: PartyStatus(ticket=secrets.randbits(RANDOM_BITS), ties=ties)}
+        first_ticket = ticket_with(ALL_CAPABILITIES, secrets.randbits(RANDOM_BITS))
+        self.statuses = {config.name: PartyStatus(ticket=first_ticket, ties=ties)}
         self._config = config
         self._name = config.name
         self._setup = config.setup

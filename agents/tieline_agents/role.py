@@ -85,7 +85,7 @@ class Role(Protocol):
 
     @property
     def ties(self) -> list[str]:
-        """The parties that it shares unknowns with."""
+        """The parties that it shares unknowns with. A plan that it has left may have changed them."""
 
     @property
     def has_readings(self) -> bool:
@@ -95,11 +95,17 @@ class Role(Protocol):
     def owns_buses(self) -> bool:
         """Whether it has buses of its own. A party with none is there for the others, and stays until they leave."""
 
+    def amend(self, plan: Plan) -> Plan:
+        """Return the plan or, if its team cannot follow the party's steps, one in which the party works alone."""
+
     def begin(self, plan: Plan) -> Work | None:
         """Start the party's computation in a plan. Returns None if it cannot take part in this one."""
 
     def is_through(self, plan: Plan, awaited: PartyStatus) -> bool:
         """Say whether the plan has ended well, given the status of the peer whose message will not come."""
+
+    def abandon(self, plan: Plan) -> None:
+        """Keep what has been learned in a plan that ends without a result."""
 
     def conclude(self, plan: Plan, report: Report) -> StoredResult | None:
         """Store the result of a plan that has ended. Returns None if the party had no readings in it."""

@@ -13,19 +13,16 @@ cannot both hold a party, because each names the ticket that the party had, and 
 
 from __future__ import annotations
 
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from tieline_agents.config import Config
 from tieline_agents.peers import Statuses, live_links
+from tieline_agents.seating import new_plan_id
 from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.methods.options import Options
 from tieline_core.running.wiring import Graph, centre, parents
 from tieline_protocol.heartbeat import Plan, Seat
-
-_PLAN_ID_BITS = 31
-"""A plan's id is random, so that no restart repeats one. With so many bits it takes five bytes of each message."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class Scheduler:
             return None
         seats = _seats(chosen.team, links, statuses)
         return Plan(
-            id=secrets.randbits(_PLAN_ID_BITS) + 1,
+            id=new_plan_id(),
             time=chosen.time,
             seats=seats,
             absent=chosen.absent,
@@ -121,8 +118,12 @@ class Scheduler:
 
 
 def _has_tie_without_link(party: str, team: list[str], links: Graph, statuses: Statuses) -> bool:
-    """Say whether a party shares unknowns with a member of the team that it cannot talk to."""
-    return any(neighbour in team and neighbour not in links[party] for neighbour in statuses[party].ties)
+    """Say whether a party shares unknowns with a member of the team that it cannot talk to.
+
+    Both must say that they do, since an area that opens its end of a tie knows of that before its neighbour does.
+    """
+    out_of_reach = [member for member in statuses[party].ties if member in team and member not in links[party]]
+    return any(party in statuses[member].ties for member in out_of_reach)
 
 
 def _has_waited(time: float, present: Statuses) -> bool:

@@ -10,12 +10,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from tieline_agents.area_estimator import party_in
 from tieline_agents.area_role import AreaRole, Render
 from tieline_agents.config import Config
 from tieline_agents.inbox import INBOX, make_subfolders
 from tieline_agents.result_store import RESULTS
 from tieline_agents.role import PendingScan, Role, StoredResult, Work
+from tieline_agents.seating import party_in
 from tieline_agents.service import Service
 from tieline_coordinator.scheduler import Scheduler
 from tieline_core.measurements.scan import Scan
@@ -68,6 +68,10 @@ class CoordinatorRole:
         self._options = Options.of(**config.options)
         self._party: Party | None = None
 
+    def amend(self, plan: Plan) -> Plan:
+        """Return the plan as it is, since areas of any release ask for the same things."""
+        return plan
+
     def begin(self, plan: Plan) -> Work | None:
         """Start to answer the requests of the plan's areas. Returns None if the plan goes on from one we never ran."""
         if plan.fresh:
@@ -79,6 +83,9 @@ class CoordinatorRole:
     def is_through(self, plan: Plan, awaited: PartyStatus) -> bool:
         """Say whether the area that we wait for has finished the plan. No message ends a scan, so its status must."""
         return awaited.warm == plan.id
+
+    def abandon(self, plan: Plan) -> None:
+        """Do nothing, since the next plan starts anew."""
 
     def conclude(self, plan: Plan, report: Report) -> StoredResult | None:
         """Return None, since there is no result to store."""

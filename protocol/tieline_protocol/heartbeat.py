@@ -41,7 +41,10 @@ class PartyStatus(_Record):
     version: Count = 0
     """It rises with each change, and a status with a higher version replaces one with a lower."""
     ticket: Count
-    """It admits the party to one plan, and goes up by 1 when that plan ends, well or not."""
+    """It admits the party to one plan, and goes up by 1 when that plan ends, well or not.
+
+    Its high bits are the party's `capabilities`.
+    """
     busy: bool = False
     """The party is running a plan."""
     settled: bool = False
@@ -51,7 +54,7 @@ class PartyStatus(_Record):
     hears: _Names = []
     """The peers whose heartbeats reach it."""
     ties: _Names = []
-    """The parties that it shares unknowns with."""
+    """The parties that it shares unknowns with, as the grid was switched in its last plan."""
     pending: _Times = []
     """The times of the scans that it holds and has not yet estimated."""
     due: _Times = []

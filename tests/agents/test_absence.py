@@ -15,6 +15,7 @@ from tieline_coordinator.service import CoordinatorRole
 from tieline_core.grid.division import cut
 from tieline_core.methods.table import COUPLINGS
 from tieline_core.running.wiring import party_graph
+from tieline_protocol.capabilities import ALL_CAPABILITIES, Capability, ticket_with
 from tieline_protocol.heartbeat import PartyStatus
 
 
@@ -41,12 +42,11 @@ def run_plan(plan, members, shares):
     return results
 
 
-def results_without(away, graph, configs, members, shares):
+def results_without(away, graph, configs, members, shares, capabilities):
     """The results of all the plans that the parties who are there issue."""
+    ready = {"ticket": ticket_with(capabilities, 1), "pending": [0.0], "due": [0.0], "settled": True}
     statuses = {
-        name: PartyStatus(ticket=1, hears=graph[name], ties=members[name].ties, pending=[0.0], due=[0.0], settled=True)
-        for name in graph
-        if name not in away
+        name: PartyStatus(hears=graph[name], ties=members[name].ties, **ready) for name in graph if name not in away
     }
     results = {}
     for name in statuses:
@@ -84,8 +84,11 @@ def test_exact_readings_give_the_truth_wherever_a_bus_is_ok(name, areas, method,
         for party, config in configs.items()
     }
     seen = []
-    for away in [(), *itertools.combinations(graph, 1), *list(itertools.combinations(graph, 2))[1::3]]:
-        results = results_without(away, graph, configs, members, shares)
+    absences = [(), *itertools.combinations(graph, 1), *list(itertools.combinations(graph, 2))[1::3]]
+    # Every third team has the capabilities of the first release.
+    releases = itertools.cycle([ALL_CAPABILITIES, ALL_CAPABILITIES, Capability(0)])
+    for away, capabilities in zip(absences, releases, strict=False):
+        results = results_without(away, graph, configs, members, shares, capabilities)
         assert results.keys() == parts.keys() - set(away)
         for party, result in results.items():
             assert result.status == ("partial" if set(away) & set(parts) or "coordinator" in away else "ok")

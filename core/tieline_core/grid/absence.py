@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tieline_core.arrays import Bools
+from tieline_core.grid import topology
 from tieline_core.grid.equipment import Equipment
 from tieline_core.grid.part import Part
 from tieline_protocol.capabilities import ALL_CAPABILITIES, Capability
@@ -52,6 +53,17 @@ def with_private_far_ends(equipment: Equipment, present: Collection[str]) -> Equ
     private_rows = _ROWS_PER_PARTY * (1 + sorted(present).index(equipment.name))
     bus_rows = equipment.rows["buses"] + np.where(is_away, private_rows, 0)
     return replace(equipment, rows=equipment.rows | {"buses": bus_rows})
+
+
+def tied_parties(part: Part) -> list[str]:
+    """The parties that this one shares unknowns with as it is switched, or would if they were not away."""
+    grid = part.grid
+    closed = topology.joining_branches(grid) & part.nodes.alive[grid.branches.from_bus]
+    touched = np.concatenate([grid.branches.from_bus[closed], grid.branches.to_bus[closed], part.ports.bus])
+    far_areas = grid.buses.area[touched[~part.own[touched]]]
+    foreign_ports = part.equipment.foreign_ports
+    holders = foreign_ports.holder[np.isin(foreign_ports.key, part.ports.key)]
+    return sorted({*part.sharing.partner.tolist(), *far_areas.tolist(), *holders.tolist()})
 
 
 def among(part: Part, groups: Mapping[str, int]) -> Part:

@@ -79,8 +79,11 @@ class Equipment:
         return sorted({*self.grid.buses.area[~self.own].tolist(), *self.foreign_ports.holder.tolist()})
 
     def own_share(self, of_whole_grid: SwitchingState) -> SwitchingState:
-        """What this party is told of the whole grid's state. All that other areas switch stays as in the grid file."""
-        state = of_whole_grid.take(self.rows)
+        """What this party is told of the whole grid's state."""
+        return self.without_others_switching(of_whole_grid.take(self.rows))
+
+    def without_others_switching(self, state: SwitchingState) -> SwitchingState:
+        """A state of this equipment, but with all that other areas switch as in the grid file."""
         branches = self.grid.branches
         foreign = dict.fromkeys(("from_closed", *BRANCH_SETTINGS), ~self.own[branches.from_bus])
         foreign |= {"to_closed": ~self.own[branches.to_bus], "shunt": ~self.own}
