@@ -191,7 +191,7 @@ class Inbox:
                 self.pending[moment] = PendingScan(path, digest, time.monotonic())
                 self._pending_in_file[path] += 1
             elif earlier_digest != digest:
-                clashes.append(next(iter(scan.time_labels.values()), "no time"))
+                clashes.append("no time" if scan.time is None else scan.time_labels[scan.time])
         return clashes
 
     def _refuse(self, path: Path, cause: str) -> None:

@@ -1,7 +1,8 @@
 """Lining up readings of different rates: slow smart meters, SCADA, and fast PMU samples.
 
 The grid is estimated at SCADA's times. The scan of such a time takes the readings stamped with it, the PMU samples
-around it, and the last reading of each slow meter, whose sigma is widened by its age.
+around it, and the last reading of each slow meter, whose sigma is widened by its age. Switching readings
+keep their own times, and go with the first scan that they hold for.
 """
 
 from __future__ import annotations
@@ -31,15 +32,19 @@ _SECONDS_PER_HOUR = 3600
 
 
 def sets_the_time(given: Measurements) -> Bools:
-    """The readings at whose times the grid is estimated: SCADA's and unlabelled ones, else the PMUs', else all."""
+    """The readings at whose times the grid is estimated: SCADA's and unlabelled ones, else the PMUs', else all.
+
+    A switching reading is never among them.
+    """
     sources = given.readings.source
-    is_pmu = sources == _PMU
-    is_scada = ~is_pmu & ~np.isin(sources, _SLOW)
+    is_meter = ~given.readings.is_switching
+    is_pmu = is_meter & (sources == _PMU)
+    is_scada = is_meter & ~is_pmu & ~np.isin(sources, _SLOW)
     if is_scada.any():
         return is_scada
     if is_pmu.any():
         return is_pmu
-    return np.ones(len(sources), dtype=bool)
+    return is_meter
 
 
 def estimation_times(given: Measurements) -> Floats:
@@ -50,13 +55,26 @@ def estimation_times(given: Measurements) -> Floats:
 
 
 def aligned(given: Measurements, slots: int = 0, hold: bool = True) -> Iterator[Measurements]:
-    """One scan for each estimation time.
+    """One scan for each estimation time. Switching readings alone give none.
 
     Each has the nearest PMU samples and `slots` more on either side, and if `hold`, the last slow readings.
     """
+    if given.has_only_switching:
+        return
+    readings = given.readings
     if len(given.time_labels) < 2 and not slots:
         yield given
-        return
+    elif not readings.has_switching:
+        yield from _aligned_meters(given, slots, hold)
+    elif not slots and not np.isin(readings.source[~readings.is_switching], (_PMU, *_SLOW)).any():
+        yield from given.scans()
+    else:
+        scans = list(_aligned_meters(given.take(~readings.is_switching), slots, hold))
+        shares = given.take(readings.is_switching).shared_among(estimation_times(given))
+        yield from (scan.followed_by(share) for scan, share in zip(scans, shares, strict=True))
+
+
+def _aligned_meters(given: Measurements, slots: int, hold: bool) -> Iterator[Measurements]:
     readings = given.readings
     is_pmu = readings.source == _PMU
     is_slow = np.isin(readings.source, _SLOW)

@@ -6,6 +6,9 @@ measurement file names: a quantity on one kind of element, such as `p_flow`.
 To add a type, append it to `TYPES` and describe it in docs/formats.md. If its quantity is new as well, give that the
 next code and a row in `QUANTITIES`, and write its value and slopes in `row_values` of model/terminals.py.
 
+The types at the end of `TYPES` are *switching readings*. They say how the grid is switched, and have no equation.
+switching_readings.py says what each of them sets.
+
 Codes are only ever appended. Those of types travel on the wire and stand in stored files, and those of quantities are
 compiled into cached kernels.
 """
@@ -13,11 +16,12 @@ compiled into cached kernels.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from tieline_core.arrays import Columns, Floats, Ints
+from tieline_core.arrays import Bools, Columns, Floats, Ints
 from tieline_core.grid.tables import Grid
 
 # The codes of quantities are plain integers, since compiled loops and NumPy compare them in every scan.
@@ -89,6 +93,8 @@ class MeterType:
     """Whether the element is a DC bus or a DC line."""
     sides: tuple[str, ...] = ()
     """The names of sides 0 and 1, where the element has two."""
+    is_switching: bool = False
+    """Whether it says how the grid is switched, and holds until the next reading. Its quantity is then a setting."""
 
 
 _ENDS = ("from", "to")
@@ -118,11 +124,22 @@ TYPES = (
     MeterType("lcc_q", "links", "reactive", "{}_q", sides=_STATIONS),
     MeterType("lcc_tap", "links", "ratio", "{}_tap", sides=_STATIONS),
     MeterType("lcc_angle", "links", "angle", "{}_angle", sides=_STATIONS),
+    MeterType("status", "branches", "state", "{}_closed", sides=_ENDS, is_switching=True),
+    MeterType("ratio", "branches", "ratio", "ratio", is_switching=True),
+    MeterType("shift", "branches", "angle", "shift_degree", is_switching=True),
+    MeterType("tap", "branches", "position", "tap", is_switching=True),
+    MeterType("shunt_q", "buses", "reactive", "susceptance", is_switching=True),
+    MeterType("dc_status", "branches", "state", "{}_closed", dc=True, sides=_ENDS, is_switching=True),
+    MeterType("vsc_status", "converters", "state", "converter_on", is_switching=True),
+    MeterType("lcc_status", "links", "state", "link_on", is_switching=True),
 )
 """A type's code is its position here."""
 
 CODES = {meter_type.name: code for code, meter_type in enumerate(TYPES)}
 TYPE_NAMES = np.array(list(CODES))
+IS_SWITCHING = np.array([meter_type.is_switching for meter_type in TYPES])
+IS_STATE = np.array([meter_type.dimension == "state" for meter_type in TYPES])
+"""By type: whether its value is 1 for closed or 0 for open."""
 TABLES = ("buses", "branches", "converters", "links")
 """The tables of the grid whose elements can have meters."""
 TABLE_OF = np.array([TABLES.index(meter_type.table) for meter_type in TYPES])
@@ -160,6 +177,8 @@ UNITS: dict[str, dict[str, Unit]] = {
     "current": {"kA": Unit("ka", 1.0), "A": Unit("ka", 1e-3), "pu": _PER_UNIT},
     "link current": {"pu": _PER_UNIT, "kA": Unit("ka", 1.0), "A": Unit("ka", 1e-3)},
     "ratio": {"pu": _PER_UNIT},
+    "state": {"": _PER_UNIT},
+    "position": {"": _PER_UNIT},
 }
 """The units of each dimension, by name. A unit's code is its position, and the first is the default."""
 MOST_UNITS = max(len(units) for units in UNITS.values())
@@ -199,6 +218,16 @@ class Meters(Columns):
             return places
         block = self.type.astype(np.int64) // _TYPES_PER_BLOCK
         return (block << _BLOCK_SHIFT) + places - 2 * _TYPES_PER_BLOCK * block
+
+    @cached_property
+    def is_switching(self) -> Bools:
+        """By row: whether it is a switching reading, and so no meter that the estimate is fitted to."""
+        return IS_SWITCHING[self.type]
+
+    @cached_property
+    def has_switching(self) -> bool:
+        """Whether any row is a switching reading."""
+        return bool(self.is_switching.any())
 
     def in_table(self, table: str) -> Ints:
         """The rows of the meters that stand on elements of this table of the grid."""

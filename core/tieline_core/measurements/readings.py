@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -53,6 +54,10 @@ class Readings(Meters):
     """In seconds, or NaN where none was given."""
     row: Ints
     """Its row in its file, or 0."""
+    both_ends: Bools
+    """Whether it is a status that was given without a side. Its `side` is then 0."""
+    all_phases: Bools
+    """Whether it is a switching reading that was given without a phase. Its `element` is then the first phase's."""
 
     defaults: ClassVar[dict[str, Any]] = Meters.defaults | {
         "id": "",
@@ -61,7 +66,15 @@ class Readings(Meters):
         "source": 0,
         "time": np.nan,
         "row": 0,
+        "both_ends": False,
+        "all_phases": False,
     }
+
+    @cached_property
+    def scan_times(self) -> Floats:
+        """The distinct times of the meters' readings, earliest first. Switching readings make no scan."""
+        times = np.unique(self.time[~self.is_switching])
+        return times[~np.isnan(times)]
 
     def meters(self) -> Meters:
         """Only what is measured where."""
@@ -88,6 +101,8 @@ class Measurements:
     """The readings of one scan of a grid, or of a series of scans. `tieline.read_measurements` makes one.
 
     It is never changed: each method gives a new object. Its length is the number of readings.
+
+    Switching readings are rows like the others. A scan may hold some that have other times than its own.
     """
 
     grid: Grid
@@ -97,7 +112,10 @@ class Measurements:
     values: Floats
     """In each reading's own unit. NaN leaves a reading out."""
     sigmas: Floats
-    """The standard deviations, in the same units. An infinite one leaves a reading out."""
+    """The standard deviations, in the same units. An infinite one leaves a reading out.
+
+    A switching reading is taken as exact, and has 0 where none was given.
+    """
     time_labels: dict[float, str] = field(default_factory=dict)
     """For each time in seconds, the text that it was given as. Empty where the readings have no times."""
     path: str = ""
@@ -135,12 +153,21 @@ class Measurements:
         return len(self.values)
 
     def __repr__(self) -> str:
-        return f"<Measurements: {len(self)} readings in {max(len(self.time_labels), 1)} scan(s) of {self.grid.name}>"
+        scan_count = max(len(self.readings.scan_times), 1)
+        return f"<Measurements: {len(self)} readings in {scan_count} scan(s) of {self.grid.name}>"
 
     @property
     def time(self) -> float | None:
         """The time of a single scan, in seconds. None for a series, and for a scan without a time."""
-        return next(iter(self.time_labels)) if len(self.time_labels) == 1 else None
+        if len(self.time_labels) < 2:
+            return next(iter(self.time_labels), None)
+        times = self.readings.scan_times
+        return float(times[0]) if len(times) == 1 else None
+
+    @property
+    def has_only_switching(self) -> bool:
+        """Whether there are switching readings and no others, so that there is nothing to estimate from."""
+        return self.readings.has_switching and bool(self.readings.is_switching.all())
 
     def with_values(self, values: ArrayLike, sigmas: ArrayLike | None = None) -> Measurements:
         """The same meters with other numbers, given in the same order and units. NaN marks a missing reading.
@@ -153,6 +180,7 @@ class Measurements:
             sigmas = self.sigmas
         else:
             sigmas = self._one_for_each(sigmas, "sigmas")
+            sigmas[self.readings.is_switching & np.isnan(sigmas)] = 0.0
             usable = sigmas >= 0
             if not usable.all():
                 raise InputError(f"the sigma of {self.readings.id[~usable][0]} is negative or not a number")
@@ -162,11 +190,16 @@ class Measurements:
         """The same scan, taken at this time.
 
         The time is a number of seconds, or a date as a `datetime` or as ISO 8601 text. A date is in UTC unless it has
-        a zone. Raises `InputError` for anything else.
+        a zone. Raises `InputError` for anything else. Switching readings of other times keep their distance from it.
         """
         seconds, label = _seconds_and_label(time)
-        readings = replace(self.readings, time=np.full(len(self), seconds))
-        return replace(self, readings=readings, time_labels={seconds: label})
+        times = np.full(len(self), seconds)
+        labels = {seconds: label}
+        if len(self.time_labels) > 1 and self.time is not None:
+            times += self.readings.time - self.time
+            for other in np.unique(times[times != seconds]).tolist():
+                labels[other] = _label_after(label, other - seconds)
+        return replace(self, readings=replace(self.readings, time=times), time_labels=labels)
 
     def take(self, rows: Ints | Bools) -> Measurements:
         """Only some of the readings, chosen by an array of positions or by a mask."""
@@ -186,13 +219,20 @@ class Measurements:
         )
 
     def scans(self) -> Iterator[Measurements]:
-        """The readings of each time, earliest first. Readings without times are one scan."""
-        if len(self.time_labels) < 2:
+        """The readings of each time, earliest first. Readings without times are one scan.
+
+        A time that has only switching readings is no scan. They go with the next scan, or else with the last.
+        """
+        if len(self.time_labels) < 2 or len(self.readings.scan_times) < 2:
             yield self
             return
-        order = np.argsort(self.readings.time, kind="stable")
-        scan_starts = np.flatnonzero(np.diff(self.readings.time[order])) + 1
-        for rows in np.split(order, scan_starts):
+        yield from self.shared_among(self.readings.scan_times)
+
+    def shared_among(self, times: Floats) -> Iterator[Measurements]:
+        """For each of these rising times: the readings up to it since the time before. The last gets the rest too."""
+        turn = np.minimum(np.searchsorted(times, self.readings.time), len(times) - 1)
+        order = np.argsort(turn, kind="stable")
+        for rows in np.split(order, np.searchsorted(turn[order], np.arange(1, len(times)))):
             yield self.take(rows)
 
     def describe(self, rows: Ints) -> list[str]:
@@ -204,6 +244,11 @@ class Measurements:
         """The columns of a measurement file, by name. Optional columns are there only where they say something."""
         readings = self.readings
         columns = {"id": readings.id, **meter_columns(self.grid, readings), "value": self.values, "sigma": self.sigmas}
+        if readings.has_switching:
+            columns["sigma"] = np.where(readings.is_switching & (self.sigmas == 0), np.nan, self.sigmas)
+            columns["side"] = np.where(readings.both_ends, "", columns["side"])
+            if "phase" in columns:
+                columns["phase"] = np.where(readings.all_phases, "", columns["phase"])
         if readings.unit.any():
             columns["unit"] = _UNIT_NAMES[readings.type, readings.unit]
         if readings.source.any():
@@ -235,6 +280,14 @@ def _seconds_and_label(time: float | str | datetime) -> tuple[float, str]:
     except (TypeError, ValueError):
         pass
     raise InputError(f"a scan's time is a number of seconds, a datetime or ISO 8601 text, not {time!r}")
+
+
+def _label_after(label: str, seconds: float) -> str:
+    """The label of the time so many seconds after this one, written in the same way."""
+    try:
+        return str(float(label) + seconds)
+    except ValueError:
+        return (datetime.fromisoformat(label) + timedelta(seconds=seconds)).isoformat()
 
 
 def meter_columns(grid: Grid, meters: Meters) -> dict[str, NDArray[Any]]:

@@ -10,12 +10,12 @@ import numpy as np
 
 from tieline_core.arrays import Floats, Ints, positions
 from tieline_core.errors import EstimationError, listing
-from tieline_core.estimation.outcome import Outcome
+from tieline_core.estimation.outcome import IGNORED, NO_RESIDUAL, Outcome
 from tieline_core.grid.part import Part
 from tieline_core.measurements.meters import TABLE_OF, TABLES
 from tieline_core.measurements.readings import Measurements
 from tieline_core.model.network import Network
-from tieline_core.running.distribution import Placement
+from tieline_core.running.distribution import NO_METER, Placement
 from tieline_core.running.party import Failure
 
 
@@ -79,8 +79,8 @@ class Assembly:
             variances=self._by_pair([outcome.variances for outcome in outcomes], 2, maps),
             frames=self._by_pair([outcome.frames for outcome in outcomes], 1, maps),
             islands=self._by_pair([outcome.islands for outcome in outcomes], 1, maps),
-            verdicts=_by_meter([outcome.verdicts for outcome in outcomes], placement),
-            normalized=_by_meter([outcome.normalized for outcome in outcomes], placement),
+            verdicts=_by_meter([outcome.verdicts for outcome in outcomes], placement, IGNORED),
+            normalized=_by_meter([outcome.normalized for outcome in outcomes], placement, NO_RESIDUAL),
             proposals=np.concatenate(proposals),
             warnings=list(dict.fromkeys(warnings)),
         )
@@ -137,10 +137,15 @@ class Assembly:
         return np.unique(np.concatenate([self.rows(part, table, failure.culprits[table]) for part, failure in by_part]))
 
 
-def _by_meter(arrays: list[Floats], placement: Placement) -> Floats:
-    """Join the parts' arrays by meter into one in the order of the scan."""
+def _by_meter(arrays: list[Floats], placement: Placement, of_switching: float) -> Floats:
+    """Join the parts' arrays by meter into one in the order of the scan. Switching readings get `of_switching`."""
     joined = np.concatenate(arrays)
-    return joined[placement.slots] if len(joined) else joined
+    if len(joined) < placement.bounds[-1]:
+        return joined  # it was not computed
+    is_meter = placement.slots != NO_METER
+    by_reading = np.full(len(is_meter), of_switching)
+    by_reading[is_meter] = joined[placement.slots[is_meter]]
+    return by_reading
 
 
 def _joined_summaries(summaries: list[dict[str, Any]]) -> dict[str, Any]:

@@ -101,7 +101,7 @@ class Result(TableViews):
     @property
     def time(self) -> str | None:
         """The scan's time as it was written, or None if it has none."""
-        return next(iter(self.scan.time_labels.values()), None)
+        return None if self.scan.time is None else self.scan.time_labels[self.scan.time]
 
     @property
     def has_tables(self) -> bool:

@@ -13,7 +13,7 @@ from tieline_core.estimation.observability import computable
 from tieline_core.estimation.outcome import VERDICTS, Outcome
 from tieline_core.grid.tables import DC, PHASES
 from tieline_core.measurements.meters import TYPES, Meters
-from tieline_core.measurements.readings import Measurements, meter_columns
+from tieline_core.measurements.readings import Measurements
 from tieline_core.model import terminals
 from tieline_core.model.entries import FROM, TO
 from tieline_core.model.equations import NetworkEquations, RowList
@@ -125,24 +125,24 @@ class Tables:
         normalized = self.outcome.normalized
         if not len(normalized):
             normalized = np.full(len(readings), np.nan)
+        given = self.scan.columns()
         table = {
-            "id": readings.id,
-            **meter_columns(self.grid, readings),
-            "value": self.scan.values,
+            **{name: given[name] for name in ("id", "type", "element", "side", "phase", "value") if name in given},
             "estimate": self._reading_estimates() / readings.scale,
             "normalized_residual": np.where(normalized < 0, np.nan, normalized),
             "status": np.array(VERDICTS)[self.outcome.verdicts],
-            "sigma": self.scan.sigmas,
+            "sigma": given["sigma"],
         }
-        given = self.scan.columns()
         return table | {name: given[name] for name in ("unit", "source") if name in given}
 
     def _reading_estimates(self) -> Floats:
         """By reading, in per unit. An angle is given within half a turn of what was read."""
         readings = self.scan.readings
         rows = RowList(self.network)
-        live = rows.add_meters(readings)
-        estimates = np.where(live, self.values(rows), np.nan)
+        is_meter = ~readings.is_switching
+        live = rows.add_meters(readings.meters().take(is_meter))
+        estimates = np.full(len(readings), np.nan)
+        estimates[is_meter] = np.where(live, self.values(rows), np.nan)
         read = np.nan_to_num(self.scan.values * readings.scale, posinf=0, neginf=0)
         return np.where(_TYPE_IS_ANGLE[readings.type], read + wrap_angle(estimates - read), estimates)
 

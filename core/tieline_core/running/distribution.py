@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +15,9 @@ from tieline_core.measurements.meters import TABLES, Meters
 from tieline_core.measurements.readings import Measurements, MeterSet, Readings
 from tieline_core.measurements.scan import Scan
 
+NO_METER = -1
+"""The slot of a switching reading, which no party gets as a meter."""
+
 
 def meter_owners(grid: Grid, division: Division, meters: Meters) -> Ints:
     """By meter: the party that owns it, which is the area where it stands or the holder of its converter."""
@@ -23,6 +26,26 @@ def meter_owners(grid: Grid, division: Division, meters: Meters) -> Ints:
         rows = meters.in_table(table)
         owners[rows] = division.owners(grid, table)[meters.element[rows]]
     return owners
+
+
+def with_tie_ends_apart(given: Measurements, division: Division) -> Measurements:
+    """The same readings, with each status for both ends of a tie line given once for each end.
+
+    After that, `meter_owners` names the one party that each reading belongs to, switching readings included. The ratio,
+    shift and tap of a tie line go to the area of its from end.
+    """
+    branches = given.grid.branches
+    is_tie = division.of_bus[branches.from_bus] != division.of_bus[branches.to_bus]
+    is_split = given.readings.both_ends.copy()
+    is_split[is_split] = is_tie[given.readings.element[is_split]]
+    if not is_split.any():
+        return given
+    origin = np.repeat(np.arange(len(given)), np.where(is_split, 2, 1))
+    is_second = np.diff(origin, prepend=-1) == 0
+    apart = given.take(origin)
+    sides = np.where(is_second, 1, apart.readings.side)
+    both_ends = apart.readings.both_ends & ~is_split[origin]
+    return replace(apart, readings=replace(apart.readings, side=sides, both_ends=both_ends))
 
 
 def local_elements(part: Part, meters: Meters) -> Ints:
@@ -39,7 +62,7 @@ class Placement:
     """Where one scan's readings stand among the meters, which are grouped by party."""
 
     slots: Ints
-    """By reading: its meter."""
+    """By reading: its meter, or `NO_METER`."""
     bounds: Ints
     """Where each party's meters start, and where the last party's end."""
 
@@ -55,6 +78,8 @@ class ScanDistributor:
         self._readings: Readings | None = None
         self._is_in_order = False
         """The last readings are the known meters, in their order."""
+        self._meter_slots: Ints = np.empty(0, dtype=np.int64)
+        """The slots of the last readings, without those of switching readings."""
         self._sigmas: Floats | None = None
         self._party_sigmas = [np.empty(0) for _ in parts]
         self._party_slices: list[slice] = []
@@ -66,12 +91,17 @@ class ScanDistributor:
         """Make room for a scan's meters. Returns whether any are new."""
         if readings is self._readings:
             return False
-        identities = MeterSet.identities(readings)
+        meters = readings.meters().take(~readings.is_switching) if readings.has_switching else readings
+        identities = MeterSet.identities(meters)
         known = self._known.including(identities)
         has_new_meters = known is not self._known or not self.meters
         bounds = self._group_by_party(known) if has_new_meters else self.placement.bounds
         self._is_in_order = np.array_equal(identities, self._known.identity)
         slots = np.arange(len(identities)) if self._is_in_order else positions(identities, self._known.identity)
+        self._meter_slots = slots
+        if readings.has_switching:
+            slots = np.full(len(readings), NO_METER)
+            slots[~readings.is_switching] = self._meter_slots
         self.placement = Placement(slots, bounds)
         self._readings = readings
         self._sigmas = None
@@ -103,8 +133,11 @@ class ScanDistributor:
 
     def _by_meter(self, numbers: Floats, absent: float) -> Floats:
         assert self._readings is not None, "a scan is admitted first"
+        per_unit = numbers * self._readings.scale
+        if self._readings.has_switching:
+            per_unit = per_unit[~self._readings.is_switching]
         if self._is_in_order:
-            return numbers * self._readings.scale
+            return per_unit
         by_meter = np.full(len(self._known), absent)
-        by_meter[self.placement.slots] = numbers * self._readings.scale
+        by_meter[self._meter_slots] = per_unit
         return by_meter
