@@ -97,7 +97,7 @@ def deploy(
     keys = {party: _secret_key_for(path) for party, path in paths.items()}
     models = _models_by_area(injections, grid, division)
     shared = settings | {
-        "grid_digest": digest([grid_to_json(replace(grid, readings=None)), division.of_bus.tolist()]),
+        "grid_digest": digest([grid_to_json(replace(grid.plain(), readings=None)), division.of_bus.tolist()]),
         "parties": list(graph),
         "with_readings": list(part_of),
         "options": options.as_dict(),

@@ -27,6 +27,9 @@ _SIGMAS_OF_95_PERCENT = 1.96
 """A normal error is within this many standard deviations 95% of the time."""
 _MOST_CURVES = 8
 """There are this many colours."""
+_FEWEST_LOADED_BRANCHES = 10
+"""So many are listed even if fewer are overloaded."""
+_LOADING_COLUMNS = ("branch", "phase", "from_bus", "to_bus", "p_from_mw", "q_from_mvar", "i_from_ka", "loading_percent")
 
 # Longer lists of names are cut short. summary.json has them whole.
 _MOST_CRITICAL_READINGS = 40
@@ -57,6 +60,7 @@ def _estimate_sections(result: Result | Series, last: Result) -> list[str]:
         page.section("The grid", which_scan, grid_drawing(last.tables)),
         page.section("Voltage profile", which_scan, _voltage_profile(last)),
         page.section("Voltages over time", over_time),
+        page.section("Most loaded branches", _most_loaded_branches(last, which_scan)),
         page.section("Rejected readings", which_scan, _rejected_readings(last)),
         page.section("Unobservable buses", which_scan, _unobservable_buses(last.summary)),
         page.section("Converters", converters),
@@ -158,6 +162,21 @@ def _event_row(scan: Summary) -> page.Row:
         "rejected": listing(scan.get("rejected", [])),
         "message": "; ".join(remark for remark in remarks if remark),
     }
+
+
+def _most_loaded_branches(result: Result, which_scan: str) -> str:
+    """Return a table of every overloaded branch or else of the most loaded ones, or nothing if none has a rating."""
+    rows = []
+    for name in ("branches", "dc_lines") if result.scan.grid.has_dc else ("branches",):
+        columns = result.columns(name)
+        rated = ~np.isnan(columns["loading_percent"])
+        shown = {key: columns[key][rated] for key in _LOADING_COLUMNS if key in columns}
+        if name == "dc_lines":
+            shown["branch"] = np.char.add("DC ", shown["branch"].astype(str))
+        rows += _rows(shown)
+    rows.sort(key=lambda row: -row["loading_percent"])
+    overloaded = sum(row["loading_percent"] > 100 for row in rows)
+    return which_scan + page.table(rows[: max(overloaded, _FEWEST_LOADED_BRANCHES)]) if rows else ""
 
 
 def _rejected_readings(result: Result) -> str:

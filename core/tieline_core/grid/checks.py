@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,13 +10,11 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Ints, Labels
 from tieline_core.errors import FileError
-from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, RATINGS, Converters, Grid, Links
+from tieline_core.grid.tables import BUS_COLUMNS, DC, LARGEST_NUMBER, PHASES, RATINGS, Converters, Grid, Links, Taps
 
 Place = Callable[[str, int], str]
 """From a table's name and a row to words for where that stands in the file."""
 
-_LARGEST_NUMBER = 1e15
-"""No value of a real grid comes near this, and products of such numbers still do not overflow."""
 _MAY_BE_ABSENT = {("generators", "vm_pu"), ("branches", "tap"), *(("branches", name) for name in RATINGS)}
 """The columns in which NaN says that the element has no such thing."""
 _NOUNS = {
@@ -26,7 +25,6 @@ _NOUNS = {
     "admittances": "admittance",
     "converters": "converter",
     "links": "link",
-    "shunt_steps": "shunt",
 }
 
 
@@ -48,11 +46,12 @@ def checked(grid: Grid, path: object, place: Place | None = None, needs_source: 
     if not len(grid.buses):
         raise FileError(path, [("", "the grid has no buses")])
     faults = []
-    if not 0 < grid.base_mva < _LARGEST_NUMBER:
+    if not 0 < grid.base_mva < LARGEST_NUMBER:
         faults.append(("", f"the base power is {grid.base_mva}; it must be above 0"))
     for check in _checks(grid):
         for row in np.flatnonzero(check.wrong).tolist():
-            where = place(check.table, row) if place else ""
+            listed_at = ("branches", grid.taps.branch[row]) if check.table == "taps" else (check.table, row)
+            where = place(*listed_at) if place else ""
             faults.append((where, f"{_element_name(grid, check.table, row)} {check.cause}"))
     if needs_source and not _has_source(grid):
         faults.append(("", "the grid has no source: mark a bus as the reference"))
@@ -63,6 +62,10 @@ def checked(grid: Grid, path: object, place: Place | None = None, needs_source: 
 
 def _element_name(grid: Grid, table: str, row: int) -> str:
     """An element is named by its id, or in a table without ids by its number."""
+    if table == "taps":
+        return f"position {grid.taps.position[row]} of branch {grid.branches.id[grid.taps.branch[row]]}"
+    if table == "shunt_steps":
+        return f"step {grid.shunt_steps.step[row]} of shunt {grid.shunt_steps.id[row]}"
     ids = getattr(getattr(grid, table), "id", None)
     return f"{_NOUNS[table]} {row + 1 if ids is None else ids[row]}"
 
@@ -80,9 +83,21 @@ def _repeated(ids: Labels, phases: Ints | int = 0) -> Bools:
     return repeated
 
 
+def _repeated_rows(*columns: Labels) -> Bools:
+    """By row: whether an earlier row is the same in all these columns."""
+    numbers = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
+    repeated = np.ones(len(numbers), dtype=bool)
+    repeated[np.unique(numbers, axis=0, return_index=True)[1]] = False
+    return repeated
+
+
 def _checks(grid: Grid) -> Iterator[_Check]:
     yield from _number_checks(grid)
     yield from _network_checks(grid)
+    yield from _rating_checks(grid)
+    yield from _tap_checks(grid)
+    steps = grid.shunt_steps
+    yield _Check("shunt_steps", _repeated_rows(steps.id, steps.bus, steps.step), "is listed twice")
     yield _Check("converters", _repeated(grid.converters.id), "is listed twice")
     yield _Check("links", _repeated(grid.links.id), "is listed twice")
     yield from _converter_checks(grid.converters)
@@ -90,11 +105,11 @@ def _checks(grid: Grid) -> Iterator[_Check]:
 
 
 def _number_checks(grid: Grid) -> Iterator[_Check]:
-    for table in ("buses", *BUS_COLUMNS):
+    for table in ("buses", "taps", *BUS_COLUMNS):
         for name, column in getattr(grid, table).columns().items():
             if column.dtype.kind not in "fc":
                 continue
-            usable = np.abs(column) < _LARGEST_NUMBER
+            usable = np.abs(column) < LARGEST_NUMBER
             if (table, name) in _MAY_BE_ABSENT:
                 usable |= np.isnan(column)
             yield _Check(table, ~usable, f"has no usable number for {name}")
@@ -112,6 +127,34 @@ def _network_checks(grid: Grid) -> Iterator[_Check]:
     yield _Check("branches", branches.ratio <= 0, "has a ratio that is not above 0")
     yield _Check("branches", is_dc[branches.from_bus] != is_dc[branches.to_bus], "joins an AC bus to a DC bus")
     yield _Check("generators", generators.in_service & (generators.vm_pu <= 0), "holds a voltage of 0 or less")
+
+
+def _rating_checks(grid: Grid) -> Iterator[_Check]:
+    branches = grid.branches
+    lacks_voltage = np.zeros(len(branches), dtype=bool)
+    for rating, bus in ((branches.from_rating_ka, branches.from_bus), (branches.to_rating_ka, branches.to_bus)):
+        lacks_voltage |= ~np.isnan(rating) & (grid.buses.base_kv[bus] == 0)
+    yield _Check("branches", lacks_voltage, "has a rating in kA at a bus without a base voltage")
+    is_too_low = np.any([getattr(branches, name) <= 0 for name in RATINGS], axis=0)
+    yield _Check("branches", is_too_low, "has a rating that is not above 0")
+    yield _Check("branches", ~branches.closable & branches.in_service, "is in service, so it must be closable")
+
+
+def _tap_checks(grid: Grid) -> Iterator[_Check]:
+    taps = grid.taps
+    yield _Check("taps", _repeated_rows(taps.branch, taps.position), "is listed twice")
+    yield _Check("taps", taps.ratio <= 0, "has a ratio that is not above 0")
+    ganged = np.flatnonzero(taps.gang > 0)
+    for_all = "is not there for every branch of its gang"
+    yield _Check("taps", np.isin(np.arange(len(taps)), ganged[_lacks_partners(taps.take(ganged))]), for_all)
+
+
+def _lacks_partners(ganged: Taps) -> Bools:
+    """By row: whether fewer branches have its position than its gang has branches."""
+    branches_of_gang = Counter(gang for gang, _ in set(zip(ganged.gang.tolist(), ganged.branch.tolist(), strict=True)))
+    keys = list(zip(ganged.gang.tolist(), ganged.position.tolist(), strict=True))
+    rows_at = Counter(keys)
+    return np.array([rows_at[gang, position] < branches_of_gang[gang] for gang, position in keys], dtype=bool)
 
 
 def _converter_checks(converters: Converters) -> Iterator[_Check]:

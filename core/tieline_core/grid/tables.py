@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, Labels, sum_by
 from tieline_core.grid.labels import Lookup
@@ -21,6 +22,8 @@ BALANCED = 0
 DC = 4
 PHASE_ANGLES = np.radians([0.0, 0.0, -120.0, 120.0, 0.0])
 """By phase: its nominal angle."""
+LARGEST_NUMBER = 1e15
+"""No value of a real grid comes near this, and products of such numbers still do not overflow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,14 @@ class Buses(Columns):
 
 RATINGS = ("from_rating_mva", "to_rating_mva", "from_rating_ka", "to_rating_ka")
 """The columns of `Branches` that say what it may carry."""
+OPTIONAL_BRANCH_COLUMNS = ("tap", *RATINGS, "closable")
+"""The columns of `Branches` that take their defaults if they are left out. The equations need none of them."""
+
+
+def stated_ratings(numbers: ArrayLike) -> Floats:
+    """Ratings as other programs' files give them, where 0, or anything but a finite number above it, means none."""
+    ratings = np.asarray(numbers, dtype=float)
+    return np.where((ratings > 0) & (ratings < LARGEST_NUMBER), ratings, np.nan)
 
 
 def _not_given() -> Floats:
@@ -79,12 +90,14 @@ class Branches(Columns):
     from_closed: Bools
     to_closed: Bools
     tap: Floats = field(default_factory=_not_given)
-    """The position of its tap changer, or NaN where it has none."""
+    """The position of its tap changer, or NaN where it has none or stands at none of its positions."""
     from_rating_mva: Floats = field(default_factory=_not_given)
     to_rating_mva: Floats = field(default_factory=_not_given)
     from_rating_ka: Floats = field(default_factory=_not_given)
     to_rating_ka: Floats = field(default_factory=_not_given)
     """The power and the current that each end may carry, or NaN where there is no such limit."""
+    closable: Bools = field(default_factory=_not_given)
+    """False for a branch that is out of service and whose numbers are not known, so that no reading may close it."""
 
     defaults: ClassVar[dict[str, Any]] = {
         "id": "",
@@ -100,12 +113,13 @@ class Branches(Columns):
         "to_closed": True,
         "tap": np.nan,
         **dict.fromkeys(RATINGS, np.nan),
+        "closable": True,
     }
 
     def __post_init__(self) -> None:
-        for name in ("tap", *RATINGS):
+        for name in OPTIONAL_BRANCH_COLUMNS:
             if not len(getattr(self, name)):
-                object.__setattr__(self, name, np.full(len(self.id), np.nan))
+                object.__setattr__(self, name, np.full(len(self.id), self.defaults[name]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +133,11 @@ class Taps(Columns):
     impedance: Complexes
     from_shunt: Complexes
     to_shunt: Complexes
+    gang: Ints
+    """A number above 0 that the branches share which one changer moves together, or else -1.
+
+    The three branches of a three-winding transformer are ganged if the tap of one winding changes them all.
+    """
 
     defaults: ClassVar[dict[str, Any]] = {
         "branch": 0,
@@ -128,6 +147,7 @@ class Taps(Columns):
         "impedance": 0j,
         "from_shunt": 0j,
         "to_shunt": 0j,
+        "gang": -1,
     }
 
 
@@ -390,6 +410,11 @@ class Grid:
         drawn = shunts.value * np.exp(1j * (angles[shunts.other] - angles[shunts.bus]))
         buses = replace(self.buses, shunt=self.buses.shunt + sum_by(shunts.bus, drawn, len(self.buses)))
         return replace(self, buses=buses, admittances=Admittances.of())
+
+    def plain(self) -> Grid:
+        """The same network without tap changers, shunt steps and ratings, which is all that the first release knew."""
+        left_out = dict.fromkeys(OPTIONAL_BRANCH_COLUMNS, _not_given())
+        return replace(self, branches=replace(self.branches, **left_out), taps=Taps.of(), shunt_steps=ShuntSteps.of())
 
     def scheduled_power(self) -> Complexes:
         """Generation minus load at each bus, in per unit."""

@@ -19,6 +19,7 @@ from tieline_core.model.entries import FROM, TO
 from tieline_core.model.equations import NetworkEquations, RowList
 from tieline_core.model.network import Network
 from tieline_core.results.device_tables import station_buses, station_table, vsc_table
+from tieline_core.results.loading import loading_percent
 
 Table = dict[str, NDArray[Any]]
 """Columns of one length, by name."""
@@ -199,6 +200,7 @@ class Tables:
             table[f"i_{name}_pu"] = current
         lost = self.lost[branches.from_bus] | self.lost[branches.to_bus]
         table["status"] = _status(dead=~(closed[FROM] | closed[TO]), unknown=unknown, lost=lost)
+        table["loading_percent"] = loading_percent(branches, table)
         return table
 
     def _powers(self, at: Ints) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ CASE14 = case_path("case14").read_text()
 
 
 def same_grid(grid, other):
-    for table in ("buses", *BUS_COLUMNS):
+    for table in ("buses", "taps", *BUS_COLUMNS):
         for name, column in getattr(grid, table).columns().items():
             np.testing.assert_array_equal(column, getattr(getattr(other, table), name), f"{table}.{name}")
     return grid.base_mva == other.base_mva
@@ -107,7 +107,7 @@ def test_the_version_1_sample_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda d: d.update(version=2), "version 2"),
+        (lambda d: d.update(version=3), "version 3"),
         (lambda d: d["branches"][0].update(to_bus="nowhere"), "branches, entry 1 (L1): there is no bus nowhere"),
         (lambda d: d["branches"][1].update(x="0.1"), "entry 2 (T1), x: there is no such key"),
         (lambda d: d["buses"].append(d["buses"][0]), "listed twice"),

@@ -12,7 +12,7 @@ import numpy as np
 
 from tieline_core.arrays import Floats, Ints
 from tieline_core.formats.matpower.case import Case
-from tieline_core.grid.tables import DC, Branches, Buses, Converters, Grid, Loads
+from tieline_core.grid.tables import DC, Branches, Buses, Converters, Grid, Loads, stated_ratings
 
 _DROOP = "droop Pdcset Vdcset dVdcset"
 _LOSSES = "basekVac Vmmax Vmmin Imax status LossA LossB LossCrec LossCinv"
@@ -139,6 +139,8 @@ def _lines(case: Case, tables: DcTables, poles: float, first_dc_bus: int) -> Bra
         to_bus=first_dc_bus + case.find(table.name, table["tbusdc"], bus_ids, "DC bus"),
         impedance=table["r"] / poles,  # two poles have twice the ohms, on four times the base impedance
         in_service=table["status"] > 0,
+        from_rating_mva=stated_ratings(table["rateA"]),
+        to_rating_mva=stated_ratings(table["rateA"]),
     )
 
 

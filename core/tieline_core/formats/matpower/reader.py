@@ -13,7 +13,7 @@ from tieline_core.formats.matpower.case import Case
 from tieline_core.formats.matpower.dc_grids import read_dc_tables, with_dc_grids
 from tieline_core.formats.matpower.matlab import read_matlab
 from tieline_core.grid.checks import checked
-from tieline_core.grid.tables import Branches, Buses, Generators, Grid, Loads
+from tieline_core.grid.tables import Branches, Buses, Generators, Grid, Loads, stated_ratings
 
 _UNMODELLED = ("storage", "switch", "bus3p", "line3p", "xfmr3p", "gen3p", "load3p", "shunt3p", "buslink")
 """Tables of elements that Tieline lacks. To ignore them would be to estimate another grid."""
@@ -59,6 +59,7 @@ class _Branch(IntEnum):
     BR_R = 2
     BR_X = 3
     BR_B = 4
+    RATE_A = 5
     TAP = 8
     SHIFT = 9
     BR_STATUS = 10
@@ -171,6 +172,7 @@ def _dcline_terminals(case: Case, dcline: Floats, bus: Floats) -> Generators:
 
 def _branches(case: Case, branch: Floats, bus: Floats) -> Branches:
     tap = branch[:, _Branch.TAP]
+    rating = stated_ratings(branch[:, _Branch.RATE_A])
     return Branches.of(
         id=np.arange(len(branch)) + 1,
         from_bus=case.find("branch", branch[:, _Branch.F_BUS], bus[:, _Bus.BUS_I]),
@@ -181,4 +183,6 @@ def _branches(case: Case, branch: Floats, bus: Floats) -> Branches:
         ratio=np.where(tap == 0, 1.0, tap),  # MATPOWER gives a line the tap 0
         shift_degree=branch[:, _Branch.SHIFT],
         in_service=branch[:, _Branch.BR_STATUS] > 0,
+        from_rating_mva=rating,
+        to_rating_mva=rating,
     )

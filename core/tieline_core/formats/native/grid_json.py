@@ -2,6 +2,7 @@
 
 The file differs from the grid's tables in three ways: it refers to buses and branches by id and phase instead of by
 position, it keeps DC elements in lists of their own, and it splits each complex number into two keys.
+`grid_controls` deals with tap changers and switched shunts.
 """
 
 from __future__ import annotations
@@ -19,25 +20,27 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from tieline_core.errors import FileError
-from tieline_core.formats.native import GRID_FORMAT
-from tieline_core.formats.native.grid_layout import COMPLEX_COLUMNS, LAYOUTS, TableLayout
-from tieline_core.formats.native.grid_schema import GridFile
+from tieline_core.formats.native import GRID_FORMAT, grid_controls
+from tieline_core.formats.native.grid_layout import COMPLEX_COLUMNS, LAYOUTS, Entry, TableLayout
+from tieline_core.formats.native.grid_schema import KEYS_OF_VERSION_2, GridFile
 from tieline_core.formats.tables.measurement_file import OPTIONAL, REQUIRED, measurements_from
 from tieline_core.formats.tables.table import Table
 from tieline_core.formats.text import write_atomically
 from tieline_core.grid.checks import checked
 from tieline_core.grid.labels import as_labels
-from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, Grid
+from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, RATINGS, Grid
 from tieline_core.measurements.readings import Measurements
 
-VERSION = 1
+VERSIONS = (1, 2)
+"""A grid is written in the lowest version that holds it, so that an earlier release can read it if possible."""
+_FOR_BOTH_ENDS = {name: name.split("_", 1)[1] for name in RATINGS}
+"""By the key of one end's rating: the key that rates both ends."""
 _LONGEST_QUOTE = 40
 """A message quotes at most so many characters of a faulty value."""
 _PLAIN_CAUSES = {"missing": "it is missing", "extra_forbidden": "there is no such key"}
 """By pydantic's type of error: the words that replace its own."""
-
-Entry = dict[str, Any]
-"""A JSON object: an entry of one of the file's lists, or the file itself."""
+_NESTED_KEYS = ("tap_changer", "positions", "steps")
+"""The keys of an entry that hold objects of their own."""
 
 
 def parse_json(text: str, path: object) -> Any:
@@ -66,9 +69,13 @@ def grid_from_json(document: Entry, path: Path, needs_source: bool = True) -> Gr
     """
     file = _validated(document, path)
     entries = {table: _entries_of(file, layout) for table, layout in LAYOUTS.items()}
-    _replace_ids_by_positions(entries, path)
+    shunts = [{"place": f"shunts, entry {number}"} | vars(row) for number, row in enumerate(file.shunts, 1)]
+    _replace_ids_by_positions(entries | {"shunt_steps": shunts}, path)
     tables = {table: _build_table(table, listed) for table, listed in entries.items()}
     grid = Grid(file.name or path.stem, file.base_mva, **tables, credit=file.credit)
+    grid = grid_controls.with_tap_changers_of(grid, entries["branches"])
+    grid = grid_controls.with_shunts_of(grid, file.shunts, [entry["bus"] for entry in shunts])
+    entries["shunt_steps"] = [entry for entry, row in zip(shunts, file.shunts, strict=True) for _ in row.numbers]
     checked(grid, path, lambda table, row: entries[table][row]["place"], needs_source)
     if not file.measurements:
         return grid
@@ -76,16 +83,26 @@ def grid_from_json(document: Entry, path: Path, needs_source: bool = True) -> Gr
 
 
 def _validated(document: Entry, path: Path) -> GridFile:
-    version = document.get("version", VERSION)
-    if version != VERSION:
-        cause = f"it has version {version!r} of the grid format, and this Tieline reads version {VERSION}"
+    version = document.get("version", VERSIONS[0])
+    if version not in VERSIONS:
+        cause = f"it has version {version!r} of the grid format, and this Tieline reads versions 1 and 2"
         raise FileError(path, [("", cause)])
     try:
-        return GridFile.model_validate(document)
+        file = GridFile.model_validate(document)
     except ValidationError as error:
         # A key that may have two types gets a fault for each. One for each place is enough.
         causes = {_fault_place(document, fault["loc"]): _fault_cause(fault) for fault in error.errors()}
         raise FileError(path, list(causes.items())) from None
+    later_keys = _keys_of_version_2(document) if version == 1 else []
+    if later_keys:
+        raise FileError(path, [("version", f"it must be 2 in a file that has the key {later_keys[0]}")])
+    return file
+
+
+def _keys_of_version_2(document: Entry) -> list[str]:
+    """Give the keys of a valid document that version 1 does not have."""
+    entries = [document, *document.get("branches", ()), *document.get("dc_lines", ())]
+    return sorted(KEYS_OF_VERSION_2.intersection(set().union(*entries)))
 
 
 def _fault_place(document: Entry, location: Sequence[Any]) -> str:
@@ -98,14 +115,22 @@ def _fault_place(document: Entry, location: Sequence[Any]) -> str:
     entry = document[name][position]
     if isinstance(entry, dict) and "id" in entry:
         place += f" ({entry['id']})"
-    if keys:
-        place += f", {keys[0]}"
+    # The location may go on beyond the file's own keys, with the types that a value could have had.
+    for key in keys:
+        if isinstance(entry, list):
+            place += f", entry {key + 1}"
+            entry = entry[key]
+        elif isinstance(entry, dict):
+            place += f", {key}"
+            entry = entry.get(key) if key in _NESTED_KEYS else None
     return place
 
 
 def _fault_cause(fault: Mapping[str, Any]) -> str:
     if fault["type"] in _PLAIN_CAUSES:
         return _PLAIN_CAUSES[fault["type"]]
+    if fault["type"] == "value_error":
+        return str(fault["ctx"]["error"])
     given = str(fault["input"])[:_LONGEST_QUOTE]
     return f"{fault['msg']}, not {given!r}"
 
@@ -148,7 +173,7 @@ def _replace_ids_by_positions(entries: dict[str, list[Entry]], path: Path) -> No
     buses = _Positions("bus", entries["buses"], faults)
     branches = _Positions("branch", entries["branches"], faults)
     for table, columns in BUS_COLUMNS.items():
-        for entry in entries.get(table, ()):
+        for entry in entries[table]:
             for column in columns:
                 if column == "other":
                     entry[column] = buses.find(entry, entry["other_bus"], entry["other_phase"])
@@ -174,6 +199,9 @@ def _build_table(table: str, entries: list[Entry]) -> Any:
             half_charging = 0.5j * entry.get("b_pu", 0.0)
             entry["from_shunt"] += half_charging
             entry["to_shunt"] += half_charging
+            for name in RATINGS:
+                rating = entry[name] if entry[name] is not None else entry[_FOR_BOTH_ENDS[name]]
+                entry[name] = np.nan if rating is None else rating
         elif table == "buses":
             entry["phase"] = PHASES.index(entry["phase"])
             entry["area"] = str(entry["area"])
@@ -201,15 +229,16 @@ def write_grid_json(path: Path, grid: Grid) -> None:
 
 def grid_to_json(grid: Grid) -> str:
     """Give a grid as JSON text with one entry a line, leaving out the values that are defaults."""
+    lists = _entry_lists(grid)
     head = {
         "format": GRID_FORMAT,
-        "version": VERSION,
+        "version": 2 if _keys_of_version_2(lists) else 1,
         "name": grid.name,
         "credit": grid.credit,
         "base_mva": grid.base_mva,
     }
     members = [f' "{key}": {json.dumps(value)}' for key, value in head.items() if value != ""]
-    for key, entries in _entry_lists(grid).items():
+    for key, entries in lists.items():
         lines = ",\n".join(f"  {json.dumps(entry)}" for entry in entries)
         members.append(f' "{key}": [\n{lines}\n ]')
     return "{\n" + ",\n".join(members) + "\n}\n"
@@ -224,6 +253,8 @@ def _entry_lists(grid: Grid) -> dict[str, list[Entry]]:
             fields = entry_list.schema.model_fields
             entry = {key: row[key] for key, field in fields.items() if row[key] != field.default}
             lists.setdefault(entry_list.key, []).append(entry)
+    if len(grid.shunt_steps):
+        lists["shunts"] = grid_controls.shunt_entries(grid)
     if grid.readings is not None:
         lists["measurements"] = _measurement_entries(grid.readings)
     return lists
@@ -232,6 +263,8 @@ def _entry_lists(grid: Grid) -> dict[str, list[Entry]]:
 def _file_columns(grid: Grid, table: str) -> dict[str, NDArray[Any]]:
     """Give one table's columns under the file's keys, with ids in place of positions."""
     columns = getattr(grid, table).columns()
+    if table == "buses":
+        columns["shunt"] = grid_controls.fixed_shunts(grid)
     for name, keys in COMPLEX_COLUMNS.items():
         if name in columns:
             columns[keys.real] = columns[name].real
@@ -246,8 +279,10 @@ def _file_columns(grid: Grid, table: str) -> dict[str, NDArray[Any]]:
         columns["b_pu"] = np.where(is_symmetric, 2 * columns["from_b_pu"], 0.0)
         columns["from_b_pu"] = columns["from_b_pu"] - columns["b_pu"] / 2
         columns["to_b_pu"] = columns["to_b_pu"] - columns["b_pu"] / 2
+        columns |= _rating_columns(columns)
+        columns["tap_changer"] = np.array(grid_controls.tap_changer_entries(grid), dtype=object)
     elif table == "generators":
-        columns["vm_pu"] = np.where(np.isnan(columns["vm_pu"]), np.array(None), columns["vm_pu"])
+        columns["vm_pu"] = _none_for_nan(columns["vm_pu"])
     elif table == "admittances":
         # A shunt's branch is -1, which picks the None at the end.
         branch_ids = np.array([*grid.branches.id.tolist(), None], dtype=object)
@@ -258,6 +293,21 @@ def _file_columns(grid: Grid, table: str) -> dict[str, NDArray[Any]]:
     for name in BUS_COLUMNS.get(table, ()):
         columns[name] = grid.buses.id[columns[name]]
     return columns
+
+
+def _rating_columns(columns: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """A rating that both ends have is written once."""
+    ratings = {}
+    for both in ("rating_mva", "rating_ka"):
+        is_shared = columns[f"from_{both}"] == columns[f"to_{both}"]
+        ratings[both] = np.where(is_shared, columns[f"from_{both}"], np.nan)
+        for name in (f"from_{both}", f"to_{both}"):
+            ratings[name] = np.where(is_shared, np.nan, columns[name])
+    return {name: _none_for_nan(column) for name, column in ratings.items()}
+
+
+def _none_for_nan(column: NDArray[Any]) -> NDArray[Any]:
+    return np.where(np.isnan(column), np.array(None), column)
 
 
 def _measurement_entries(readings: Measurements) -> list[Entry]:

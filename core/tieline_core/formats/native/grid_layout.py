@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tieline_core.arrays import Columns
 from tieline_core.formats.native import grid_schema
 from tieline_core.grid import tables
+
+Entry = dict[str, Any]
+"""A JSON object: an entry of one of the file's lists, or the file itself."""
 
 
 class EntryList(NamedTuple):

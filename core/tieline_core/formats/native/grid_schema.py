@@ -1,4 +1,4 @@
-"""The rows of Tieline's JSON grid format, version 1.
+"""The rows of Tieline's JSON grid format, version 2. Version 1 is the same without `KEYS_OF_VERSION_2`.
 
 Keys are written in the order in which they stand here, with those of a base class first. docs/formats.md says what
 each one means.
@@ -6,12 +6,20 @@ each one means.
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, StringConstraints
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, StringConstraints, model_validator
+
+from tieline_core.grid.tables import RATINGS
+from tieline_core.grid.tap_changers import MOST_POSITIONS
 
 Id = StrictInt | Annotated[str, StringConstraints(min_length=1, max_length=200)]
 Phase = Literal["", "a", "b", "c"]
+Position = Annotated[int, Field(ge=-(10**6), le=10**6)]
+"""The number of a tap position or of a shunt's step."""
+
+KEYS_OF_VERSION_2 = frozenset({"rating_mva", "rating_ka", *RATINGS, "closable", "tap_changer", "shunts"})
 
 
 class Row(BaseModel):
@@ -50,6 +58,75 @@ class DcLine(Row):
     in_service: bool = True
     from_closed: bool = True
     to_closed: bool = True
+    closable: bool = True
+    rating_mva: float | None = None
+    from_rating_mva: float | None = None
+    to_rating_mva: float | None = None
+    rating_ka: float | None = None
+    from_rating_ka: float | None = None
+    to_rating_ka: float | None = None
+
+
+class TapPosition(Row):
+    """A row of a tap changer's table. A number that it lacks is that of the branch's own entry."""
+
+    position: Position
+    ratio: float | None = None
+    shift_degree: float | None = None
+    r_pu: float | None = None
+    x_pu: float | None = None
+    from_g_pu: float | None = None
+    from_b_pu: float | None = None
+    to_g_pu: float | None = None
+    to_b_pu: float | None = None
+
+
+class TapChanger(Row):
+    """A branch's `tap_changer`: equal steps from `min` to `max`, or a table of `positions`."""
+
+    position: Position | None = None
+    min: Position = 0
+    max: Position = 0
+    neutral: Position = 0
+    step_percent: float = 0.0
+    step_degree: float = 0.0
+    side: Literal["from", "to"] = "from"
+    gang: Annotated[Position, Field(gt=0)] | None = None
+    positions: list[TapPosition] = []
+
+    @property
+    def numbers(self) -> Sequence[int]:
+        """The positions that it has."""
+        return [row.position for row in self.positions] or range(self.min, self.max + 1)
+
+    @property
+    def present(self) -> int | None:
+        """The position at which it stands, or None if the branch keeps the numbers of its own entry."""
+        if self.position is None and not self.positions:
+            return self.neutral
+        return self.position
+
+    @model_validator(mode="after")
+    def _is_of_one_form(self) -> Self:
+        given = self.model_fields_set
+        if self.positions:
+            _refuse_beside("positions", given - {"position", "gang", "positions"})
+        elif not {"min", "max"} <= given:
+            raise ValueError("it needs min and max, or a list of positions")
+        elif not 0 < self.max - self.min < MOST_POSITIONS:
+            raise ValueError(f"max must be above min, by less than {MOST_POSITIONS}")
+        elif self.neutral not in self.numbers:
+            raise ValueError(f"neutral is {self.neutral}, which is not between min and max")
+        elif not self.step_percent and not self.step_degree:
+            raise ValueError("it needs step_percent or step_degree")
+        if self.present is not None and self.present not in self.numbers:
+            raise ValueError(f"it has no position {self.present}")
+        return self
+
+
+def _refuse_beside(table: str, keys: set[str]) -> None:
+    if keys:
+        raise ValueError(f"it has a list of {table}, so it cannot have {' or '.join(sorted(keys))}")
 
 
 class Branch(DcLine):
@@ -64,6 +141,43 @@ class Branch(DcLine):
     to_b_pu: float = 0.0
     ratio: float = 1.0
     shift_degree: float = 0.0
+    tap_changer: TapChanger | None = None
+
+
+class ShuntStep(Row):
+    """A row of a shunt's table, with the whole bank's admittance at that step."""
+
+    step: Position
+    g_pu: float = 0.0
+    b_pu: float = 0.0
+
+
+class Shunt(Row):
+    """An entry of `shunts`: a bank with equal steps from 0 to `max_step`, or with a table of `steps`."""
+
+    id: Id
+    bus: Id
+    phase: Phase = ""
+    step: Position = 0
+    max_step: int = Field(1, ge=1, lt=MOST_POSITIONS)
+    step_mvar: float = 0.0
+    step_mw: float = 0.0
+    steps: list[ShuntStep] = []
+
+    @property
+    def numbers(self) -> Sequence[int]:
+        """The steps that it has."""
+        return [row.step for row in self.steps] or range(self.max_step + 1)
+
+    @model_validator(mode="after")
+    def _is_of_one_form(self) -> Self:
+        if self.steps:
+            _refuse_beside("steps", self.model_fields_set & {"max_step", "step_mvar", "step_mw"})
+        elif "step_mvar" not in self.model_fields_set:
+            raise ValueError("it needs step_mvar, or a list of steps")
+        if self.step not in self.numbers:
+            raise ValueError(f"it has no step {self.step}")
+        return self
 
 
 class Admittance(Row):
@@ -155,12 +269,13 @@ class GridFile(Row):
     """The whole file. The entries of `measurements` are checked later, as the rows of a measurement table."""
 
     format: Literal["tieline-grid"]
-    version: Literal[1]
+    version: Literal[1, 2]
     name: str = ""
     credit: str = ""
     base_mva: float = Field(gt=0)
     buses: list[Bus] = []
     branches: list[Branch] = []
+    shunts: list[Shunt] = []
     admittances: list[Admittance] = []
     loads: list[Load] = []
     generators: list[Generator] = []
