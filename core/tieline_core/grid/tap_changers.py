@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 
 
 def positions_between(one_end: float, other_end: float) -> Ints:
-    """The positions of a range, in rising order. There are none if it is unknown, has no room to move or is too long."""
+    """The positions of a range, in rising order. There are none if it is unknown, too long, or one point."""
     if not 0 < abs(one_end - other_end) < MOST_POSITIONS or max(abs(one_end), abs(other_end)) > np.iinfo(np.int32).max:
         return np.empty(0, dtype=np.int64)
     lowest, highest = sorted([one_end, other_end])
@@ -32,9 +32,21 @@ def joined(tables: Iterable[Taps]) -> Taps:
     return Taps(**{name: np.concatenate([table[name] for table in columns]) for name in Taps.defaults})
 
 
-def varies(taps: Taps) -> bool:
-    """Whether the position makes any difference to the one branch that these rows describe."""
-    return any((getattr(taps, name) != getattr(taps, name)[:1]).any() for name in SET_BY_TAP)
+def of_one_changer(tapped: Taps, others: Iterable[Taps] = ()) -> Taps:
+    """One changer's rows, given those of its own branch and of its transformer's other branches at each position.
+
+    Branches that it does not change are left out. If it changes none, it is no changer and has no rows.
+    """
+    followers = [taps for taps in others if _varies(taps)]
+    if not followers:
+        return tapped if _varies(tapped) else Taps.of()
+    gang = joined([tapped, *followers])
+    return replace(gang, gang=np.full(len(gang), tapped.branch[0] + 1))
+
+
+def _varies(taps: Taps) -> bool:
+    columns = [getattr(taps, name) for name in SET_BY_TAP]
+    return any(len(np.unique(column[np.isfinite(column)])) > 1 for column in columns)
 
 
 def with_tap_changers(grid: Grid, taps: Taps, stated_positions: Floats) -> Grid:
@@ -47,6 +59,8 @@ def with_tap_changers(grid: Grid, taps: Taps, stated_positions: Floats) -> Grid:
     is_usable = taps.ratio > 0
     for name in SET_BY_TAP:
         is_usable &= np.abs(getattr(taps, name)) < LARGEST_NUMBER
+    ganged_position = taps.gang + 1j * taps.position
+    is_usable &= (taps.gang < 0) | ~np.isin(ganged_position, ganged_position[~is_usable])
     taps = taps.take(is_usable)
     is_present = present_rows(replace(grid, taps=taps, branches=replace(grid.branches, tap=stated_positions)))
     tap = np.full(len(grid.branches), np.nan)

@@ -14,26 +14,23 @@ import numpy as np
 from tieline_core.arrays import Floats, Ints, Labels, sum_by
 from tieline_core.errors import FileError
 from tieline_core.formats.pandapower.branches import branches_of
+from tieline_core.formats.pandapower.conversion import convert
 from tieline_core.formats.pandapower.injections import generators_of, loads_of
 from tieline_core.formats.pandapower.readings import readings_from
+from tieline_core.formats.pandapower.shunts import shunt_powers, shunt_steps_of
 from tieline_core.formats.pandapower.tables import (
-    SIDES,
     Net,
     bus_rows,
     faults_as_file_errors,
     flags,
     numbers,
     powers,
-    shunt_powers,
-    working_copy,
 )
+from tieline_core.formats.pandapower.tap_changers import with_tap_changers_of
 from tieline_core.formats.pandapower.validation import faults_in
 from tieline_core.grid import topology
 from tieline_core.grid.checks import checked
 from tieline_core.grid.tables import Buses, Grid
-
-_MODEL_OPTIONS = ("trafo_model", "trafo3w_losses", "switch_rx_ratio", "consider_line_temperature")
-"""The options of a net's power flow that change its impedances."""
 
 
 class _Slacks(NamedTuple):
@@ -42,14 +39,6 @@ class _Slacks(NamedTuple):
     bus: Ints
     vm_pu: Floats
     va_degree: Floats
-
-
-class _Case(NamedTuple):
-    """pandapower's own conversion of a net, as matrices with MATPOWER's columns."""
-
-    buses: Floats
-    branches: Floats
-    switch_rx_ratio: float
 
 
 def grid_from_net(net: Net, source: object = "the pandapower net", name: str = "net") -> Grid:
@@ -65,7 +54,7 @@ def grid_from_net(net: Net, source: object = "the pandapower net", name: str = "
         if not len(slacks.bus):
             raise FileError(source, [("", "it has no ext_grid or slack gen in service")])
 
-        case = _convert(net)
+        case = convert(net)
         branches, admittances = branches_of(net, case.branches, case.switch_rx_ratio)
         loads, load_names = loads_of(net)
         generators, generator_names = generators_of(net)
@@ -80,35 +69,9 @@ def grid_from_net(net: Net, source: object = "the pandapower net", name: str = "
         )
         names = {"loads": load_names, "generators": generator_names}
         checked(grid, source, lambda table, row: names[table][row] if table in names else "")
+        grid = with_tap_changers_of(net, replace(grid, shunt_steps=shunt_steps_of(net)))
         grid = _with_start_angles(_without_stranded_sources(grid))
         return replace(grid, readings=readings_from(net, grid, source))
-
-
-def _convert(net: Net) -> _Case:
-    """Have pandapower turn the buses and branches into per unit, with each of them in its place."""
-    from pandapower.auxiliary import _init_runse_options, _select_is_elements_numba
-    from pandapower.build_branch import _build_branch_ppc
-    from pandapower.build_bus import _build_bus_ppc, _calc_shunts_and_add_on_ppc
-    from pandapower.pd2ppc import _init_ppc
-
-    # Without switches and other elements, and with every bus in service, pandapower fuses and drops nothing.
-    bare = working_copy(net)
-    for name, table in net.items():
-        is_element = name == "switch" or "in_service" in getattr(table, "columns", ())
-        if is_element and name not in ("bus", *SIDES):
-            bare[name] = table.iloc[:0].copy()
-    bare.bus["in_service"] = True
-    _init_runse_options(bare, v_start="flat", delta_start="flat", calculate_voltage_angles=True)
-    chosen = net.get("user_pf_options", {})
-    bare._options.update({key: chosen[key] for key in _MODEL_OPTIONS if key in chosen}, numba=False)
-
-    # Only the first steps of its conversion: the later ones drop and renumber what is not connected.
-    bare["_is_elements"] = _select_is_elements_numba(bare)
-    case = _init_ppc(bare)
-    _build_bus_ppc(bare, case)
-    _build_branch_ppc(bare, case)
-    _calc_shunts_and_add_on_ppc(bare, case)
-    return _Case(bare._ppc["bus"].real, bare._ppc["branch"].real, bare._options["switch_rx_ratio"])
 
 
 def _slacks(net: Net) -> _Slacks:
@@ -138,7 +101,7 @@ def _buses(net: Net, matrix: Floats, slacks: _Slacks) -> Buses:
         id=np.append(net.bus.index, -1 - stars.index.to_numpy()).astype(np.int64),
         base_kv=matrix[:, BASE_KV],
         area=np.append(zones, zones[bus_rows(net, stars, "hv_bus")]),
-        in_service=np.append(flags(net.bus), flags(stars)),
+        in_service=np.append(flags(net.bus), np.ones(len(stars), dtype=bool)),  # so that a trafo3w can be switched in
         shunt=drawn.conj() / net.sn_mva,
     )
     buses.reference[slacks.bus] = True

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from tieline_core.arrays import Complexes, Floats, Ints
+from tieline_core.formats.pandapower.shunts import shunt_powers
 from tieline_core.formats.pandapower.tables import (
     SIDES,
     SWITCHED,
@@ -17,7 +18,6 @@ from tieline_core.formats.pandapower.tables import (
     flags,
     is_bus_switch,
     numbers,
-    shunt_powers,
 )
 from tieline_core.results.result import Result
 

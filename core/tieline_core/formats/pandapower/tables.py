@@ -75,6 +75,15 @@ def numbers(table: Frame, column: str) -> Floats:
     return table[column].to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
+def numbers_or_nan(table: Frame, column: str) -> Floats:
+    """Return a column that the network as it stands does not depend on, with NaN for all that is no number."""
+    import pandas
+
+    if column not in table:
+        return np.full(len(table), np.nan)
+    return pandas.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
 def powers(table: Frame, active: str, reactive: str) -> Complexes:
     """Return two columns as complex powers."""
     return numbers(table, active) + 1j * numbers(table, reactive)
@@ -108,26 +117,3 @@ def branch_side(table: str, side: str) -> int:
     The branches of a `trafo3w` run from the high side to the star point, and from there to the other sides.
     """
     return 0 if side == SIDES[table][0] else 1
-
-
-def shunt_powers(net: Net) -> Complexes:
-    """Return what each shunt draws at its bus's nominal voltage, in MVA."""
-    shunts = net.shunt
-    power = powers(shunts, "p_mw", "q_mvar") * numbers(shunts, "step")
-    if "step_dependency_table" in shunts:
-        for row in np.flatnonzero(flags(shunts, "step_dependency_table") & flags(shunts)).tolist():
-            power[row] = _tabulated_power(net, row)
-    rated_kv = numbers(shunts, "vn_kv")
-    nominal_kv = numbers(net.bus, "vn_kv")[bus_rows(net, shunts)]
-    voltage_ratio = np.where(np.isnan(rated_kv), 1.0, nominal_kv / rated_kv)
-    return np.where(flags(shunts), power * voltage_ratio**2, 0)
-
-
-def _tabulated_power(net: Net, row: int) -> complex:
-    """Return a shunt's power from its table of steps, or NaN if that lacks its step."""
-    shunt = net.shunt.iloc[row]
-    steps = net.shunt_characteristic_table
-    found = steps[(steps.id_characteristic == shunt.id_characteristic_table) & (steps.step == shunt.step)]
-    if not len(found):
-        return np.nan
-    return complex(found.p_mw.iloc[0], found.q_mvar.iloc[0])

@@ -56,6 +56,13 @@ class Component:
             raise ComponentError(f"{name} is missing")
         return default
 
+    def number_or_nan(self, name: str) -> float:
+        """Return an attribute that the network does not depend on, or NaN if it is not given or is no finite number."""
+        try:
+            return self.number(name)
+        except ComponentError:
+            return math.nan
+
     def total(self, name: str) -> float:
         """Return an attribute, summed over the phases if it has three. One that is not given is 0."""
         value = self.attributes.get(name)

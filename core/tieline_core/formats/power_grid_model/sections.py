@@ -112,15 +112,19 @@ def _shift_degree(clock: float) -> float:
     return (_DEGREES_PER_CLOCK_HOUR * clock + 180) % 360 - 180
 
 
+def tap_position(transformer: Component) -> float:
+    """Return the present position. As in power-grid-model, one beyond the range counts as the range's end."""
+    lowest, highest = sorted([transformer.number("tap_min"), transformer.number("tap_max")])
+    return min(max(transformer.number("tap_pos", transformer.number("tap_nom", 0.0)), lowest), highest)
+
+
 def _tap_steps(transformer: Component) -> float:
     """Return the steps from the nominal position towards tap_max, whichever way the positions are numbered."""
     nominal = transformer.number("tap_nom", 0.0)
     tap_min = transformer.number("tap_min")
     tap_max = transformer.number("tap_max")
-    lowest, highest = sorted([tap_min, tap_max])
-    position = min(max(transformer.number("tap_pos", nominal), lowest), highest)
     direction = 1 if tap_max > tap_min else -1
-    return (position - nominal) * direction
+    return (tap_position(transformer) - nominal) * direction
 
 
 def _winding_volts(transformer: Component, count: int) -> list[float]:

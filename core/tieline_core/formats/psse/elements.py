@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from enum import IntEnum
 
 from tieline_core.formats.psse.lines import Line, RecordError
-from tieline_core.grid.tables import Branches, Buses, Generators, Grid, Loads
+from tieline_core.grid import tap_changers
+from tieline_core.grid.tables import Branches, Buses, Generators, Grid, Loads, ShuntSteps, Taps, stated_ratings
 
 _FIRST_STAR_BUS = 1_000_001
 """The star buses of three-winding transformers are numbered from here, which is above PSS/E's bus numbers."""
@@ -60,6 +61,9 @@ class Elements:
         self._branches: list[dict[str, object]] = []
         self._loads: list[dict[str, object]] = []
         self._generators: list[dict[str, object]] = []
+        self._taps: list[Taps] = []
+        self._shunt_steps: list[dict[str, object]] = []
+        self._banks_at_bus: Counter[int] = Counter()
         self._line_numbers: dict[str, list[int]] = defaultdict(list)
 
     def bus(self, line: Line, field: str = "I") -> Bus:
@@ -86,11 +90,32 @@ class Elements:
         self._line_numbers["buses"].append(line.row)
         self._next_star_bus = max(self._next_star_bus, bus.id + 1)
 
-    def add_branch(self, line: Line, name: str, from_bus: Bus, to_bus: Bus, circuit: Circuit) -> None:
-        """Add a line, a switch or one branch of a transformer, with `name` as its id."""
+    @property
+    def branch_count(self) -> int:
+        """The row that the next branch will have."""
+        return len(self._branches)
+
+    def add_branch(
+        self, line: Line, name: str, from_bus: Bus, to_bus: Bus, circuit: Circuit, ratings: dict[str, float]
+    ) -> None:
+        """Add a line, a switch or one branch of a transformer, with `name` as its id. `ratings` is by column."""
         ends = {"from_bus": self._position_of_bus[from_bus.id], "to_bus": self._position_of_bus[to_bus.id]}
-        self._branches.append({"id": name, **ends, **vars(circuit)})
+        self._branches.append({"id": name, **ends, **vars(circuit), **ratings})
         self._line_numbers["branches"].append(line.row)
+
+    def add_tap_changer(self, taps: Taps, position: float) -> None:
+        """Add the table of a changer that stands at this position. Its branches must have been added."""
+        self._taps.append(taps)
+        for branch in set(taps.branch.tolist()):
+            self._branches[branch]["tap"] = position
+
+    def add_shunt_steps(self, line: Line, bus: Bus, admittances: dict[int, complex], present: int) -> None:
+        """Add a switched shunt's admittances by step. The banks of a bus are numbered in the file's order."""
+        self._banks_at_bus[bus.id] += 1
+        bank = {"id": self._banks_at_bus[bus.id], "bus": self._position_of_bus[bus.id]}
+        for step, admittance in admittances.items():
+            self._shunt_steps.append(bank | {"step": step, "shunt": admittance, "normal": step == present})
+            self._line_numbers["shunt_steps"].append(line.row)
 
     def add_load(self, line: Line, bus: Bus, power: complex, in_service: bool) -> None:
         """Add a load that draws `power`, in MW and Mvar."""
@@ -119,11 +144,29 @@ class Elements:
             Branches.of_rows(self._branches),
             Loads.of_rows(self._loads),
             Generators.of_rows(self._generators),
+            shunt_steps=ShuntSteps.of_rows(self._shunt_steps),
         )
+
+    def with_tap_changers(self, grid: Grid) -> Grid:
+        """Give what `grid` built, with the transformers' tap changers."""
+        return tap_changers.with_tap_changers(grid, tap_changers.joined(self._taps), grid.branches.tap)
 
     def place(self, table: str, row: int) -> str:
         """Name the line that a row of one of the grid's tables came from."""
         return f"line {self._line_numbers[table][row]}"
+
+
+def ratings_of(line: Line, by_current: bool, **ends: Bus) -> dict[str, float]:
+    """Give a line's first rating as columns of `Branches`. `ends` has the rated ones, as `from_bus` and `to_bus`."""
+    mva = float(stated_ratings(line.number_or_nan("RATE")))
+    columns = {}
+    for end, bus in ends.items():
+        side = end.removesuffix("_bus")
+        if by_current and bus.base_kv > 0:
+            columns[f"{side}_rating_ka"] = mva / (math.sqrt(3) * bus.base_kv)
+        else:
+            columns[f"{side}_rating_mva"] = mva
+    return columns
 
 
 def held_voltage(line: Line, bus: Bus, setting_field: str, remote_field: str) -> float:

@@ -8,20 +8,22 @@ from enum import IntEnum
 from functools import cache
 from typing import TypeVar
 
+SHUNT_BLOCKS = range(1, 9)
+"""The numbers of a switched shunt's blocks."""
 _LAYOUTS = {
-    "case": {33: "IC SBASE REV"},
+    "case": {33: "IC SBASE REV XFRRAT NXFRAT"},
     "bus": {33: "I NAME BASKV IDE AREA 2 VM VA"},
     "load": {33: "I ID STATUS 2 PL QL IP IQ YP YQ", 34: "I ID STATUS 2 PL QL IP IQ YP YQ 3 DGENP DGENQ DGENF"},
     "fixed shunt": {33: "I ID STATUS GL BL"},
     "generator": {33: "I ID PG QG QT QB VS IREG 6 STAT", 35: "I ID PG QG QT QB VS IREG 7 STAT"},
-    "branch": {33: "I J CKT R X B 3 GI BI GJ BJ ST", 34: "I J CKT R X B 13 GI BI GJ BJ ST"},
-    "switching device": {34: "I J CKT X 12 ST"},
+    "branch": {33: "I J CKT R X B RATE 2 GI BI GJ BJ ST", 34: "I J CKT R X B 1 RATE 11 GI BI GJ BJ ST"},
+    "switching device": {34: "I J CKT X RATE 11 ST"},
     "transformer": {33: "I J K CKT CW CZ CM MAG1 MAG2 2 STAT", 34: "I J K CKT CW CZ CM MAG1 MAG2 2 STAT 9 ZCOD"},
     "impedances": {33: "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"},
     "winding": {
-        33: "WINDV NOMV ANG 3 COD 6 TAB",
-        34: "WINDV NOMV ANG 12 COD 6 TAB",
-        35: "WINDV NOMV ANG 12 COD 1 NODE 3 VMI NTP TAB",
+        33: "WINDV NOMV ANG RATE 2 COD 1 RMA RMI 2 NTP TAB",
+        34: "WINDV NOMV ANG RATE 11 COD 1 RMA RMI 2 NTP TAB",
+        35: "WINDV NOMV ANG RATE 11 COD 1 NODE RMA RMI 1 VMI NTP TAB",
     },
     "two-terminal DC line": {33: "NAME MDC RDC SETVL VSCHD VCMOD RCOMP"},
     "bridge": {33: "IP NB 2 RC XC EBAS TR TAP"},
@@ -30,7 +32,10 @@ _LAYOUTS = {
     "impedance correction": {33: "I"},
     "multi-terminal DC line": {33: "NAME NCONV NDCBS NDCLN MDC"},
     "FACTS device": {33: "NAME I J MODE 2 VSET 12 REMOT"},
-    "switched shunt": {33: "I 2 STAT 5 BINIT", 35: "I ID 2 STAT 6 BINIT"},
+    "switched shunt": {
+        33: "I 1 ADJM STAT 5 BINIT " + " ".join(f"N{block} B{block}" for block in SHUNT_BLOCKS),
+        35: "I ID 1 ADJM STAT 6 BINIT " + " ".join(f"S{block} N{block} B{block}" for block in SHUNT_BLOCKS),
+    },
     "induction machine": {33: "I ID STAT 10 PSET"},
     "substation": {34: "IS NAME"},
     "node": {34: "NI NAME I STATUS"},
@@ -91,6 +96,13 @@ class Line:
         if default is None:
             raise RecordError(self, f"{name} is missing")
         return default
+
+    def number_or_nan(self, name: str, default: float = math.nan) -> float:
+        """Give a field that the network as it stands does not depend on, or NaN if it is faulty."""
+        try:
+            return self.number(name, default)
+        except RecordError:
+            return math.nan
 
     def parse(self, text: str, name: str) -> float:
         """Give some text of this line as a finite number. `name` says what it is in a message."""

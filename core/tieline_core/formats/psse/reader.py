@@ -9,10 +9,11 @@ from pathlib import Path
 
 from tieline_core.errors import FileError
 from tieline_core.formats.psse.dc_lines import add_lcc_line, add_vsc_line, check_multi_terminal_line
-from tieline_core.formats.psse.elements import Bus, BusType, Circuit, Elements, held_voltage
+from tieline_core.formats.psse.elements import Bus, BusType, Circuit, Elements, held_voltage, ratings_of
 from tieline_core.formats.psse.lines import Line, RecordError
 from tieline_core.formats.psse.records import RawFile
 from tieline_core.formats.psse.substations import check_substation
+from tieline_core.formats.psse.switched_shunts import steps_of
 from tieline_core.formats.psse.transformers import Transformers
 from tieline_core.grid.checks import checked
 from tieline_core.grid.tables import Grid
@@ -51,7 +52,7 @@ def read_psse(text: str, path: Path) -> Grid:
             "substation": check_substation,
         },
     )
-    return checked(elements.grid(path.stem, file.base_mva), path, elements.place)
+    return elements.with_tap_changers(checked(elements.grid(path.stem, file.base_mva), path, elements.place))
 
 
 def _read_sections(file: RawFile, readers: dict[str, Callable[..., None]]) -> None:
@@ -112,9 +113,12 @@ class _RecordReader:
 
     def switched_shunt(self, line: Line) -> None:
         bus = self._elements.bus(line)
-        admittance_mva = 1j * line.number("BINIT", 0.0)
-        if line.flag("STAT"):
-            bus.shunt += admittance_mva / self._file.base_mva
+        stored_mvar = line.number("BINIT", 0.0)
+        mvar_by_step, present = steps_of(line, stored_mvar if line.flag("STAT") else 0.0)
+        admittances = {step: 1j * mvar / self._file.base_mva for step, mvar in mvar_by_step.items()}
+        bus.shunt += admittances[present]
+        if len(admittances) > 1:
+            self._elements.add_shunt_steps(line, bus, admittances, present)
 
     def generator(self, line: Line) -> None:
         bus = self._elements.bus(line)
@@ -143,20 +147,28 @@ class _RecordReader:
             to_shunt=half_charging + line.pair("GJ", "BJ"),
             in_service=line.code("ST", 1, 0, highest_status) > 0,
         )
-        self._elements.add_branch(line, _branch_name(line, [from_bus, to_bus]), from_bus, to_bus, circuit)
+        ratings = ratings_of(line, self._file.rates_lines_by_current, from_bus=from_bus, to_bus=to_bus)
+        self._elements.add_branch(line, _branch_name(line, [from_bus, to_bus]), from_bus, to_bus, circuit, ratings)
 
     def transformer(self, head: Line, impedances: Line, *windings: Line) -> None:
         """Add one branch for two windings. For three, add a star bus and a branch to it from each winding's bus."""
         ends = [self._elements.bus(head, field) for field in "IJK"[: len(windings)]]
-        circuits = self._transformers.circuits(head, impedances, windings, [bus.base_kv for bus in ends])
+        base_kv = [bus.base_kv for bus in ends]
+        circuits = self._transformers.circuits(head, impedances, windings, base_kv)
         name = _branch_name(head, ends)
+        by_current = self._file.rates_transformers_by_current
+        first_row = self._elements.branch_count
         if len(windings) == 2:
-            self._elements.add_branch(head, name, ends[0], ends[1], circuits[0])
-            return
-        star_vm_pu = impedances.number("VMSTAR", 1.0) or 1.0
-        star = self._elements.add_star_bus(head, ends[0], star_vm_pu, impedances.number("ANSTAR", 0.0))
-        for number, (end, circuit) in enumerate(zip(ends, circuits, strict=True), 1):
-            self._elements.add_branch(head, f"{name}:{number}", end, star, circuit)
+            ratings = ratings_of(windings[0], by_current, from_bus=ends[0], to_bus=ends[1])
+            self._elements.add_branch(head, name, ends[0], ends[1], circuits[0], ratings)
+        else:
+            star_vm_pu = impedances.number("VMSTAR", 1.0) or 1.0
+            star = self._elements.add_star_bus(head, ends[0], star_vm_pu, impedances.number("ANSTAR", 0.0))
+            for number, (end, winding, circuit) in enumerate(zip(ends, windings, circuits, strict=True), 1):
+                ratings = ratings_of(winding, by_current, from_bus=end)
+                self._elements.add_branch(head, f"{name}:{number}", end, star, circuit, ratings)
+        for changer in self._transformers.tap_changers(head, impedances, windings, base_kv, first_row):
+            self._elements.add_tap_changer(*changer)
 
     def facts_device(self, line: Line) -> None:
         """Add a shunt element as a generator that holds a voltage. A series element in service is refused."""

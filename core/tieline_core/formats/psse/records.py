@@ -69,6 +69,9 @@ class RawFile:
         """By section. A record has one line or several."""
         self.zero_impedance = _DEFAULT_ZERO_IMPEDANCE
         """PSS/E solves a line with no resistance and at most this reactance as a switch."""
+        self.rates_transformers_by_current = False
+        self.rates_lines_by_current = False
+        """Such a rating is the MVA that the current would carry at the base voltage."""
         self._unread = _without_comment_lines(text)
         self._last_row = 0
         self._last_text = ""
@@ -122,6 +125,8 @@ class RawFile:
             self._refuse(f"it states {stated} of the PSS/E RAW format; save it as version 33, 34 or 35")
         if head.flag("IC", 0):
             self._refuse("IC is 1, so it holds changes to another case; save the whole case")
+        self.rates_transformers_by_current = head.number_or_nan("XFRRAT") > 0
+        self.rates_lines_by_current = head.number_or_nan("NXFRAT") > 0
         for _ in range(_TITLE_LINES):
             next(self._unread, None)
 

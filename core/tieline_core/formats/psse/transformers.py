@@ -6,6 +6,9 @@ With three, the impedances between the pairs become a star, and each winding kee
 
 A record has a head line, a line of impedances and a line for each winding. The head's codes CW, CZ and CM give the
 units of the ratios, the impedances and the magnetising admittance.
+
+A winding has a tap changer if its COD says what it controls. The file numbers no positions: it gives NTP of them, at
+equal distances from RMI to RMA. They are numbered here from 1, at RMI.
 """
 
 from __future__ import annotations
@@ -14,12 +17,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tieline_core.formats.psse.elements import Circuit
 from tieline_core.formats.psse.lines import Line, RecordError
 from tieline_core.formats.psse.records import RawFile
+from tieline_core.grid.tables import Taps
+from tieline_core.grid.tap_changers import SET_BY_TAP, of_one_changer, positions_between
 
 _WINDINGS_IN_SERVICE = {
     0: (False, False, False),
@@ -31,6 +37,13 @@ _WINDINGS_IN_SERVICE = {
 """By the STAT of a three-winding transformer."""
 _ACTIVE_POWER_CONTROLS = (3, 5)
 """The codes of a winding's COD under which it shifts the phase to control active power."""
+_RATIO_CONTROLS = (1, 2)
+_SYMMETRIC_PHASE_SHIFT = 3
+"""Under these codes of COD, RMA and RMI are limits of the ratio and of the angle. A minus sign only locks the tap."""
+_DEFAULT_RATIO_RANGE = (0.9, 1.1)
+_DEFAULT_POSITION_COUNT = 33
+_ROUNDING_OF_POSITION = 0.02
+"""Files round the ratio and its limits, so a tap within this share of a step from a position stands at it."""
 _LARGEST_RATIO = 2
 """No tap gives a ratio above this or at most 0, so a correction table that reaches there is by angle."""
 _ROUNDING_ALLOWANCE = 1.01
@@ -63,11 +76,20 @@ class _MagnetisingUnit(IntEnum):
 
 @dataclass(frozen=True)
 class _Winding:
-    ratio: float
+    """Each field is a number, or an array with one for each position of the tap."""
+
+    ratio: Any
     """In per unit of its bus's base voltage."""
-    shift_degree: float
-    correction: complex
-    """The factor on the impedance at the present tap."""
+    shift_degree: Any
+    correction: Any
+    """The factor on the impedance."""
+
+
+class TapChanger(NamedTuple):
+    """A winding's table, and its present position, which is NaN if it stands between two or beyond the range."""
+
+    taps: Taps
+    position: float
 
 
 @dataclass(frozen=True)
@@ -107,7 +129,56 @@ class Transformers:
         `lines` has each winding's line, and `base_kv` the base voltage of its bus.
         """
         windings = [self._winding(head, line, kv) for line, kv in zip(lines, base_kv, strict=True)]
+        return self._circuits(head, impedances, windings, self._magnetising(head, impedances, lines[0], base_kv[0]))
+
+    def tap_changers(
+        self, head: Line, impedances: Line, lines: Sequence[Line], base_kv: list[float], first_row: int
+    ) -> list[TapChanger]:
+        """Give the changers of the transformer whose circuits are the grid's branches from `first_row` on."""
+        windings = [self._winding(head, line, kv) for line, kv in zip(lines, base_kv, strict=True)]
         magnetising = self._magnetising(head, impedances, lines[0], base_kv[0])
+        changers = []
+        for at in range(3 if len(lines) == 3 else 1):
+            moved, present = self._at_each_position(head, lines[at], base_kv[at], windings[at])
+            if moved is None:
+                continue
+            positions = np.arange(len(moved.ratio)) + 1
+            circuits = self._circuits(head, impedances, [*windings[:at], moved, *windings[at + 1 :]], magnetising)
+            tables = [
+                Taps.of(branch=row, position=positions, **{name: getattr(circuit, name) for name in SET_BY_TAP})
+                for row, circuit in enumerate(circuits, first_row)
+            ]
+            changers.append(TapChanger(of_one_changer(tables.pop(at), tables), present))
+        # Under ZCOD 1 a branch's impedance can depend on two taps at once, which no table by position can say.
+        is_entangled = len(changers) > 1 and any((changer.taps.gang > 0).any() for changer in changers)
+        return [] if is_entangled else changers
+
+    def _at_each_position(
+        self, head: Line, line: Line, base_kv: float, present: _Winding
+    ) -> tuple[_Winding | None, float]:
+        """Give a winding at all its positions, and the present one. It is None if the line states no usable range."""
+        control = abs(line.number_or_nan("COD"))
+        count = len(positions_between(1, line.number_or_nan("NTP", _DEFAULT_POSITION_COUNT)))
+        if control == _SYMMETRIC_PHASE_SHIFT:
+            lowest, highest = (line.number_or_nan(name) for name in ("RMI", "RMA"))
+            setting = present.shift_degree
+        else:
+            lowest, highest = _ratio_range(head, line, base_kv)
+            setting = present.ratio
+        if control not in (*_RATIO_CONTROLS, _SYMMETRIC_PHASE_SHIFT) or count < 2 or not lowest < highest:
+            return None, math.nan
+
+        settings = np.linspace(lowest, highest, count)
+        nearest = int(np.abs(settings - setting).argmin())
+        position = math.nan
+        if abs(settings[nearest] - setting) <= _ROUNDING_OF_POSITION * (settings[1] - settings[0]):
+            settings[nearest] = setting
+            position = nearest + 1
+        if control == _SYMMETRIC_PHASE_SHIFT:
+            return self._winding_at(line, np.full(count, present.ratio), settings), position
+        return self._winding_at(line, settings, np.full(count, present.shift_degree)), position
+
+    def _circuits(self, head: Line, impedances: Line, windings: list[_Winding], magnetising: complex) -> list[Circuit]:
         if len(windings) == 3:
             return self._star(head, impedances, windings, magnetising)
         first, second = windings
@@ -132,8 +203,9 @@ class Transformers:
         ]
 
     def _winding(self, head: Line, line: Line, base_kv: float) -> _Winding:
-        ratio = _ratio(head, line, base_kv)
-        shift_degree = line.number("ANG", 0.0)
+        return self._winding_at(line, _ratio(head, line, base_kv), line.number("ANG", 0.0))
+
+    def _winding_at(self, line: Line, ratio: Any, shift_degree: Any) -> _Winding:
         table_number = line.whole("TAB", 0)
         if not table_number:
             return _Winding(ratio, shift_degree, correction=1)
@@ -143,7 +215,7 @@ class Transformers:
         controls_active_power = abs(line.whole("COD", 0)) in _ACTIVE_POWER_CONTROLS
         is_by_angle = controls_active_power or table.taps[0] <= 0 or table.taps[-1] > _LARGEST_RATIO
         tap = shift_degree if is_by_angle else ratio
-        return _Winding(ratio, shift_degree, complex(np.interp(tap, table.taps, table.factors)))
+        return _Winding(ratio, shift_degree, np.interp(tap, table.taps, table.factors))
 
     def _rating_mva(self, impedances: Line, pair: str) -> float:
         return impedances.positive(f"SBASE{pair}", self._file.base_mva)
@@ -193,6 +265,19 @@ def _ratio(head: Line, winding: Line, base_kv: float) -> float:
     if unit == _RatioUnit.KV and not is_nominal:
         return _kv_in_per_unit(winding, given, base_kv)
     return given
+
+
+def _ratio_range(head: Line, winding: Line, base_kv: float) -> tuple[float, float]:
+    """Give RMI and RMA in per unit of the bus's base voltage, or NaN. They have the unit of WINDV."""
+    unit = head.choice("CW", _RatioUnit, _RatioUnit.PU_OF_BUS)
+    lowest, highest = _DEFAULT_RATIO_RANGE
+    scale = 1.0
+    if unit == _RatioUnit.PU_OF_WINDING:
+        scale = _rated_voltage_pu(winding, base_kv)
+    elif unit == _RatioUnit.KV:
+        lowest = highest = math.nan  # limits in kV have no default
+        scale = 1 / base_kv if base_kv > 0 else math.nan
+    return scale * winding.number_or_nan("RMI", lowest), scale * winding.number_or_nan("RMA", highest)
 
 
 def _rated_voltage_pu(winding: Line, base_kv: float) -> float:
