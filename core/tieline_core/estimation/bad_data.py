@@ -173,7 +173,9 @@ class _ResidualTest:
         """
         model = self._model
         count = model.meter_count
-        identity = model.network.keys[model.equations.node[:count]] * 64 + model.meters.type * 2 + model.meters.side
+        part = self._solver.original_part
+        buses = part.rows["buses"][self._solver.original_meters.buses(part.grid)]
+        identity = buses * 64 + model.meters.type * 2 + model.meters.side
         identity += self._solver.targets[:count].view(np.int64) // 2**20  # without the digits that rounding touches
         by_redundancy = _REDUNDANCY_TIE_BREAK * np.minimum(assessment.redundancy, 1)
         return scores * (1 + by_redundancy + _RANDOM_TIE_BREAK * scramble(identity, 0) / PRIME)

@@ -8,6 +8,7 @@ from tieline_core.arrays import Bools
 from tieline_core.estimation.bad_data import CleanFit
 from tieline_core.estimation.outcome import BAD, CRITICAL, IGNORED, NO_RESIDUAL, OK, Outcome
 from tieline_core.estimation.solver import Solver
+from tieline_core.estimation.switch_flows import balanced_nodes
 from tieline_core.estimation.uncertainty import UNCHECKED, Assessment
 
 
@@ -28,6 +29,7 @@ def conclude(
         outcome.islands = observability.islands
         outcome.proposals = observability.proposals.ravel()
         outcome.proposal_width = observability.proposals.shape[1]
+        outcome.balanced = balanced_nodes(solver.model, observability)
     solver.last_angles = angles
     if observability.stand_in:
         outcome.warnings.append(

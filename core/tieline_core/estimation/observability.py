@@ -22,8 +22,10 @@ from tieline_core.arrays import Bools, Floats, Ints, any_in_rows, positions
 from tieline_core.couplings.interface import Exchange, LinearSystem, NullSpace
 from tieline_core.estimation.decoupled_model import ACTIVE, REACTIVE, decoupled_structure
 from tieline_core.estimation.measurement_model import MeasurementModel
+from tieline_core.grid.forests import YIELDING, grow_trees
 from tieline_core.grid.keys import Kind, kinds_of
 from tieline_core.grid.part import Part
+from tieline_core.grid.topology import NO_IMPEDANCE
 from tieline_core.linalg.modular import PRIME, independent_rows, scramble
 from tieline_core.measurements.meters import CODES
 from tieline_core.model import terminals
@@ -170,7 +172,7 @@ async def analyse_observability(
     frames = np.where(network.unknown.any(axis=1), 0, UNKNOWN)
     islands = frames[: network.node_count]
     proposals = np.empty((0, 2), dtype=np.int64)
-    counts = await _own_counts(model, present, sigmas, rows, dropped_rows=0).over_all_areas(exchange, part)
+    counts = await _own_counts(model, present, sigmas, rows, frames, dropped_rows=0).over_all_areas(exchange, part)
     attempt = 0
     while not attempt or counts.dropped_rows:
         references = np.flatnonzero(part.grid.buses.reference & counts.islands.held_by_reference[part.nodes.island])
@@ -189,7 +191,7 @@ async def analyse_observability(
         dropped_rows = int((rows & ~usable).sum())
         rows = usable
         attempt += 1
-        counts = await _own_counts(model, present, sigmas, rows, dropped_rows).over_all_areas(exchange, part)
+        counts = await _own_counts(model, present, sigmas, rows, frames, dropped_rows).over_all_areas(exchange, part)
 
     free = _free_unknowns(model, frames)
     held = _HeldAngles(references, np.radians(part.grid.buses.va_degree[references]))
@@ -231,7 +233,9 @@ def computable(equations: NetworkEquations, frames: Ints) -> Bools:
     return usable & ~floating_angle
 
 
-def _own_counts(model: MeasurementModel, present: Bools, sigmas: Floats, rows: Bools, dropped_rows: int) -> _Counts:
+def _own_counts(
+    model: MeasurementModel, present: Bools, sigmas: Floats, rows: Bools, frames: Ints, dropped_rows: int
+) -> _Counts:
     network = model.network
     part = network.part
     equations = model.equations
@@ -248,7 +252,7 @@ def _own_counts(model: MeasurementModel, present: Bools, sigmas: Floats, rows: B
         dropped_rows=dropped_rows,
         power_meters=len(power_sigmas),
         log_power_sigmas=np.log(power_sigmas).sum(),
-        rows=rows.sum(),
+        rows=rows.sum() - _repeated_switch_rows(model, rows, frames),
         readings=rows[: model.meter_count].sum(),
         unknowns=int(np.count_nonzero(network.unknown[network.owned])),
         balance_rows=len(model.balance_rows),
@@ -259,6 +263,23 @@ def _own_counts(model: MeasurementModel, present: Bools, sigmas: Floats, rows: B
             references=by_island(np.flatnonzero(part.grid.buses.reference & part.own)),
         ),
     )
+
+
+def _repeated_switch_rows(model: MeasurementModel, rows: Bools, frames: Ints) -> int:
+    """How many rows say only what others do, and so add no degree of freedom.
+
+    Around a loop of ideal switches, the last one's ends have one voltage already. An area sees its own loops only.
+    """
+    network = model.network
+    if not len(network.switches):
+        return 0
+    switches = network.part.grid.branches.take(network.switches)
+    is_ideal = (np.abs(switches.impedance) <= NO_IMPEDANCE) | (frames[network.switch_pairs] == UNKNOWN)
+    in_use = model.switch_rows[rows[model.switch_rows]]
+    row_counts = np.bincount(model.equations.terminal[in_use] - network.switch_terminals[0], minlength=len(switches))
+    ideal = np.flatnonzero(is_ideal & (row_counts > 0))
+    _, in_forest = grow_trees(np.full(network.node_count, YIELDING), switches.from_bus[ideal], switches.to_bus[ideal])
+    return int(row_counts[ideal[~in_forest]].sum())
 
 
 def _labels(samples: Ints) -> Ints:

@@ -43,6 +43,8 @@ class Outcome:
     proposals: Ints = field(default_factory=_no_ints)
     """These three are as in `Observability`, and empty if all is observable."""
     proposal_width: int = 2
+    balanced: Bools = field(default_factory=_no_ints)
+    """By node: the flows of its switches add up to a known sum, even where `frames` has them as unknown."""
     variances: Floats = field(default_factory=_no_floats)
     """Two for each pair."""
     normalized: Floats = field(default_factory=_no_floats)

@@ -29,6 +29,7 @@ from tieline_core.grid.keys import Kind, kinds_of
 from tieline_core.grid.part import Part
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.scan import Scan
+from tieline_core.model.merging import Merging
 
 _COLD_TOLERANCE = 1e-2
 """Of the user's tolerance. Further steps cost little beside new factorisations."""
@@ -50,9 +51,18 @@ class Solver:
     damping: Floats
     """These four exist once `observe` has run."""
 
-    def __init__(self, part: Part, meters: Meters, exchange: Exchange, settings: Settings) -> None:
+    def __init__(
+        self, part: Part, meters: Meters, exchange: Exchange, settings: Settings, merging: Merging | None = None
+    ) -> None:
+        """With a `merging` of the part and its meters, the solver works on the merged ones."""
         self.exchange = exchange
         self.settings = settings
+        self.original_part = part
+        self.original_meters = meters
+        """These two are for naming things in a way that no merging changes."""
+        if merging is not None:
+            part = merging.part
+            meters = merging.meters
         self.model = MeasurementModel(part, meters, settings.zero_injection == "auto")
         self.network = self.model.network
         self.is_warm = False

@@ -11,6 +11,8 @@ from tieline_core.compiled import kernel
 from tieline_core.errors import InputError
 from tieline_core.grid.tables import DC, Grid
 
+NO_IMPEDANCE = 1e-9
+"""In per unit. Even 100 pu of current drops no more across such a switch than a tenth of the default tolerance."""
 _SHORT = 1e-4
 """A branch this far below the typical impedance would drown its neighbours in rounding error."""
 _SWITCH_IMPEDANCE = 1e-6

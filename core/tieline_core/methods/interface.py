@@ -10,6 +10,10 @@ from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
 from tieline_core.measurements.scan import Scan
 
+STATES = frozenset({"level"})
+BY_PAIR = frozenset({"angles", "trend"})
+"""The entries of any method's memory that are whole states, and the others that have a row for each pair."""
+
 
 @dataclass(frozen=True)
 class NoOptions:

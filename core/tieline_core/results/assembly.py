@@ -79,6 +79,7 @@ class Assembly:
             variances=self._by_pair([outcome.variances for outcome in outcomes], 2, maps),
             frames=self._by_pair([outcome.frames for outcome in outcomes], 1, maps),
             islands=self._by_pair([outcome.islands for outcome in outcomes], 1, maps),
+            balanced=self._by_pair([outcome.balanced for outcome in outcomes], 1, maps),
             verdicts=_by_meter([outcome.verdicts for outcome in outcomes], placement, IGNORED),
             normalized=_by_meter([outcome.normalized for outcome in outcomes], placement, NO_RESIDUAL),
             proposals=np.concatenate(proposals),
@@ -115,7 +116,7 @@ class Assembly:
         """Join the parts' flat arrays of `width` numbers a pair. Pairs beyond the end of an array get zeros."""
         if not any(len(array) for array in arrays):
             return arrays[0]
-        joined = np.zeros((len(self.network.keys), width), dtype=arrays[0].dtype)
+        joined = np.zeros((len(self.network.keys), width), dtype=max(arrays, key=len).dtype)
         for array, pairs in zip(arrays, maps, strict=True):
             given = pairs.in_part < len(array) // width
             joined[pairs.in_entire[given]] = array.reshape(-1, width)[pairs.in_part[given]]

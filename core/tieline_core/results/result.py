@@ -165,10 +165,12 @@ class Result(TableViews):
         return None
 
     def _has_gaps(self) -> bool:
-        """Whether a live bus has no estimate. Outcomes without frames observe all, and need no tables built."""
+        """Whether a live bus has no estimate. Outcomes without frames observe all."""
         if not any(len(outcome.frames) for outcome in self._outcomes):
             return False
-        return bool(np.isin(self.tables.bus_status[self.tables.own], ("unobservable", "lost")).any())
+        entire = self._assembly.entire
+        is_unknown = np.isnan(self._assembly.voltages(self._outcomes, _MAGNITUDE))
+        return bool((is_unknown & entire.nodes.alive & entire.own).any())
 
     def _is_in_doubt(self) -> bool:
         """Whether the method doubts its estimate, or a bus rests on a forecast alone."""

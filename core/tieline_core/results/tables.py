@@ -80,7 +80,14 @@ class Tables:
             values = equations.values(self.state)
         if not self.frames.any():
             return values
-        return np.where(computable(equations, self.frames), values, np.nan)
+        is_known = computable(equations, self.frames)
+        if len(self.outcome.balanced):
+            # The injection at a busbar in a ring is known, although no flow around the ring is.
+            frames = self.frames.copy()
+            frames[self.network.switch_pairs] = 0
+            is_injection = equations.terminal == self.network.injection(equations.node)
+            is_known |= is_injection & self.outcome.balanced[equations.node] & computable(equations, frames)
+        return np.where(is_known, values, np.nan)
 
     def injected(self, meters: Meters) -> Floats:
         """The estimate of what these meters would read, in per unit."""

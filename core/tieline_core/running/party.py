@@ -15,7 +15,6 @@ from tieline_core.couplings.belief_propagation import BeliefExchange
 from tieline_core.couplings.boundary_equivalents import EquivalentExchange, Position
 from tieline_core.couplings.message_queue import MessageQueue, Task
 from tieline_core.estimation.outcome import Outcome
-from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.topology_processing import process_topology
 from tieline_core.grid.absence import Roster
 from tieline_core.grid.configuration import Sharing
@@ -25,6 +24,7 @@ from tieline_core.grid.switching import SwitchingState
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.scan import Scan
 from tieline_core.measurements.voltmeters import NO_VERDICTS, count_voltmeters, supply_verdicts
+from tieline_core.methods.building import build_method
 from tieline_core.methods.interface import Method
 from tieline_core.methods.options import Options
 
@@ -179,8 +179,7 @@ class Party:
         if self.method is not None:
             self._memory = self.method.memory()
             self.method = None  # so that its factors are freed before the new ones are made
-        solver = Solver(self.part, self._meters, self.exchange, self.options.settings)
-        self.method = self.options.entry.build(solver, self.options.own)
+        self.method = build_method(self.part, self._meters, self.exchange, self.options)
         self.method.recall(self._memory)
 
     def _make_exchange(self) -> EquivalentExchange:

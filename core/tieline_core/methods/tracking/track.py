@@ -26,6 +26,7 @@ from tieline_core.errors import InputError
 from tieline_core.estimation.bad_data import threshold
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
+from tieline_core.grid.part import Part
 from tieline_core.measurements.readings import MeterSet
 from tieline_core.measurements.scan import Scan
 from tieline_core.methods.interface import Method
@@ -40,7 +41,6 @@ from tieline_core.methods.tracking.innovations import (
     weight_factors,
 )
 from tieline_core.methods.tracking.update import LEAST_SIGMA, Posterior, Updater
-from tieline_core.model.network import Network
 
 MOST_SWEEPS = 256
 """No graph of areas is wider than there are areas."""
@@ -115,12 +115,12 @@ class Track(Method):
         self.solver = solver
         self._options = options
         self.holt: Holt | None = None
-        self.priors = Priors.of(identity=MeterSet.identities(solver.model.meters))
+        self.priors = Priors.of(identity=MeterSet.identities(solver.original_meters))
         self._events = EventDetector(solver)
         self._updater = Updater(solver, options.sweeps)
         self._state = FilterState.STARTED
         self._strays = 0
-        self._configuration = _fingerprint(solver.network)
+        self._configuration = _fingerprint(solver.original_part)
         self._has_switched = False
         """The forecast is of another configuration than the present one."""
 
@@ -141,7 +141,7 @@ class Track(Method):
         self.priors = Priors(**{name: memory[name] for name in Priors.defaults}).for_meters(self.priors.identity)
         self._state = FilterState.RECOVERED if "stored" in memory else FilterState.RUNNING
         # The first release stored no fingerprint, and knew only the grid file's configuration.
-        part = self.solver.network.part
+        part = self.solver.original_part
         is_as_in_file = not part.configuration.switching.changes_from(part.equipment.normal_state)
         stored = memory.get("configuration", self._configuration if is_as_in_file else _OTHER_CONFIGURATION)
         self._has_switched = bool(stored != self._configuration) or len(self.holt.level) != len(
@@ -278,9 +278,8 @@ class Track(Method):
         outcome.doubt = _DOUBTS.get(event, "")
 
 
-def _fingerprint(network: Network) -> int:
+def _fingerprint(part: Part) -> int:
     """A number that changes when an area's own switching or supply does."""
-    part = network.part
     arrays = [*part.configuration.switching.columns().values(), part.nodes.alive[part.own]]
     fingerprint = 0
     for array in arrays:
