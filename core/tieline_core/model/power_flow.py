@@ -58,10 +58,8 @@ class PowerFlow:
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        part = whole(grid)
         impedance = np.where(grid.branches.impedance == 0, _TRACE_IMPEDANCE, grid.branches.impedance)
-        branches = replace(grid.branches, impedance=impedance)
-        self.network = Network(part.with_equipment(grid=replace(part.equipment.grid, branches=branches)))
+        self.network = Network(whole(replace(grid, branches=replace(grid.branches, impedance=impedance))))
         self._setpoints = Setpoints(grid, self.network)
         self._equations = NetworkEquations(self._setpoints.rows)
         self._free = np.flatnonzero(self.network.unknown.ravel())
