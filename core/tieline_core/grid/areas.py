@@ -20,6 +20,8 @@ MOST_AREAS = 256
 """Each area is a process, so a larger number is taken for a mistake."""
 _SWITCH_WEIGHT = 50
 """A substation's switches make poor tie lines, so cutting one costs as much as cutting this many lines."""
+_MANY_SWITCHES = 100
+"""A grid with so many is a node-breaker model, and is divided by whole substations."""
 _LEAST_STATIONS_PER_AREA = 4
 """On a graph with fewer, METIS leaves areas empty."""
 _IMBALANCE_PER_MILLE = 30
@@ -72,6 +74,10 @@ def automatic_areas(grid: Grid, count: int) -> Division:
         island = topology.components(size, *_branch_edges(grid, station))
         if island.max() + 1 == count:
             return Division(names, island[station])
+    substation = _substations(grid, station, size)
+    if size - substation.max() > _MANY_SWITCHES and substation.max() >= count:
+        station = substation[station]
+        size = int(substation.max()) + 1
     area = _partition(_station_graph(grid, station, size), count)
     return Division(names, _numbered_by_first_row(area)[station])
 
@@ -80,6 +86,14 @@ def stations(grid: Grid) -> Ints:
     """By bus: the number of its station, which its phases share. An AC and a DC bus of one id are two stations."""
     _, id_number = np.unique(grid.buses.id, return_inverse=True)
     return _numbered_by_first_row(np.where(grid.buses.phase == DC, 2 * id_number + 1, 2 * id_number))
+
+
+def _substations(grid: Grid, station: Ints, size: int) -> Ints:
+    """By station: the number of its group of stations that switches without impedance join, whether open or closed."""
+    branches = grid.branches
+    is_switch = np.abs(branches.impedance) <= topology.NO_IMPEDANCE
+    is_switch[grid.admittances.branch[grid.admittances.branch >= 0]] = False
+    return topology.components(size, station[branches.from_bus[is_switch]], station[branches.to_bus[is_switch]])
 
 
 def _numbered_by_first_row(groups: Ints) -> Ints:

@@ -12,7 +12,8 @@ from tieline_core.compiled import kernel
 YIELDING = 0
 PLAIN = 1
 DISTINCT = 2
-"""The ranks of vertices. A tree's root has its highest rank, and no tree has two `DISTINCT` vertices."""
+"""The ranks of vertices. Apart from `YIELDING` ones, a tree holds either `PLAIN` vertices or a single `DISTINCT` one.
+Its root is its first vertex of the highest rank."""
 _LARGEST_LOOP_FLOW = 2**30
 """Whole numbers up to this add up without rounding. Complex ones cancel by chance once in 10¹⁸."""
 
@@ -76,7 +77,8 @@ def _grow_trees(ranks: Ints, first: Ints, second: Ints) -> tuple[Ints, Bools]:
         while parent[other] != other:
             parent[other] = parent[parent[other]]
             other = parent[other]
-        if one == other or (ranks[one] == DISTINCT and ranks[other] == DISTINCT):
+        stay_apart = max(ranks[one], ranks[other]) == DISTINCT and min(ranks[one], ranks[other]) != YIELDING
+        if one == other or stay_apart:
             continue
         if ranks[one] > ranks[other] or (ranks[one] == ranks[other] and one < other):
             parent[other] = one

@@ -8,9 +8,9 @@ So each merged node has one *root*, whose name and whose injection it takes. Wha
 
 | The node | It is merged into |
 |---|---|
-| Is held at zero injection | Any node |
-| Has an injection that nothing measures | Another such node. The flow between the two is unknown in any case |
 | Has an injection meter, or is a reference, a boundary point or a converter's bus | None. It is always a root |
+| Has an injection that nothing measures | Another such node. The flow between the two is unknown in any case |
+| Is held at zero injection | Any node |
 
 Between two roots one switch stays, with its pair of unknowns. An unmetered switch that only closes a loop goes, since
 nothing can tell the flow around it. The other areas see the same boundary as without merging.
