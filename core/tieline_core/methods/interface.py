@@ -10,9 +10,9 @@ from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
 from tieline_core.measurements.scan import Scan
 
-STATES = frozenset({"level"})
-BY_PAIR = frozenset({"angles", "trend"})
-"""The entries of any method's memory that are whole states, and the others that have a row for each pair."""
+BY_PAIR = frozenset({"angles", "level", "trend"})
+"""The entries of any method's memory that have a row for each pair. `level` is a state, and `trend` its change in a
+second."""
 
 
 @dataclass(frozen=True)

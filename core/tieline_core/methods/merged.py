@@ -9,7 +9,7 @@ from tieline_core.errors import EstimationError
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.unmerging import Unmerging
 from tieline_core.measurements.scan import Scan
-from tieline_core.methods.interface import BY_PAIR, STATES, Method
+from tieline_core.methods.interface import BY_PAIR, Method
 from tieline_core.model.merging import Merging
 
 
@@ -34,17 +34,19 @@ class OnMergedNodes(Method):
 
     def memory(self) -> dict[str, Floats]:
         """The method's memory by original pair, so that it serves under any other merging, or none."""
-        memory = dict(self.method.memory())
-        for name in memory.keys() & BY_PAIR:
-            memory[name] = self.unmerging.spread(memory[name])
-        for name in memory.keys() & STATES:
-            memory[name] = self.unmerging.state(memory[name])
+        merged = self.method.memory()
+        memory = merged | {name: self.unmerging.spread(merged[name]) for name in merged.keys() & BY_PAIR}
+        if "level" in merged:
+            memory["level"] = self.unmerging.state(merged["level"])
+            change = self.unmerging.state(merged["level"] + merged["trend"]) - memory["level"]
+            has_gone = self.unmerging.merged_pair < 0
+            memory["trend"][has_gone] = change[has_gone]
         return memory
 
     def recall(self, memory: dict[str, Floats]) -> None:
         """Go on from a memory by original pair. Of one from before a switching, only the nodes are of use."""
         memory = dict(memory)
-        for name in memory.keys() & (BY_PAIR | STATES):
+        for name in memory.keys() & BY_PAIR:
             rows = self.unmerging.original_pair
             if len(memory[name]) != len(self.unmerging.merged_pair):
                 rows = self.merging.buses[self.merging.buses < len(memory[name])]

@@ -34,7 +34,9 @@ from tieline_core.measurements.meters import IS_NODE_VALUE, TYPES, Meters
 
 FEWEST_TO_MERGE = 100
 """Fewer closed switches than this cost less as unknowns than it costs to merge them."""
-_READS_INJECTION = np.array([kind.table == "buses" and not IS_NODE_VALUE[int(kind.quantity)] for kind in TYPES])
+_READS_INJECTION = np.array(
+    [kind.table == "buses" and isinstance(kind.quantity, int) and not IS_NODE_VALUE[kind.quantity] for kind in TYPES]
+)
 """By type of meter."""
 
 
@@ -134,7 +136,9 @@ def merge_nodes(part: Part, meters: Meters, zero_injection: bool, kept: Ints | N
         is_switch[kept] = False
     is_joining = topology.joining_branches(grid)
     closed = np.flatnonzero(is_switch & is_joining)
-    joined, in_forest = grow_trees(np.full(len(grid.buses), YIELDING), branches.from_bus[closed], branches.to_bus[closed])
+    joined, in_forest = grow_trees(
+        np.full(len(grid.buses), YIELDING), branches.from_bus[closed], branches.to_bus[closed]
+    )
 
     ranks = np.where(part.nodes.passive & zero_injection, YIELDING, PLAIN)
     ranks[meters.element[_READS_INJECTION[meters.type]]] = DISTINCT

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tieline_core.arrays import Ints
+from tieline_core.arrays import Ints, Labels
 from tieline_core.grid.tables import Branches, Grid
+from tieline_core.measurements.readings import Measurements
+from tieline_sims.metering import meters_at
 
 
 @dataclass
@@ -84,7 +87,7 @@ def with_substations(plain: Grid, seed: int = 0) -> NodeBreakerGrid:
     """Give each bus a double busbar, a ring or a breaker-and-a-half layout, at random.
 
     Loads, generators and shunts stay at the bus, which becomes a busbar. Each end of a branch gets a bay. The grid
-    must be a balanced one with whole numbers for ids.
+    must be a balanced one.
     """
     buses = plain.buses
     branches = plain.branches
@@ -104,12 +107,12 @@ def with_substations(plain: Grid, seed: int = 0) -> NodeBreakerGrid:
     new = bus_of_node[len(buses) :]
     nodes = replace(
         buses.take(new),
-        id=buses.id.max() + 1 + np.arange(len(new)),
+        id=_further_ids(buses.id, len(new)),
         reference=np.zeros(len(new), dtype=bool),
         shunt=np.zeros(len(new), dtype=complex),
     )
     from_node, to_node = np.array(yard.ends).T
-    switch_ids = branches.id.max() + 1 + np.arange(len(from_node))
+    switch_ids = _further_ids(branches.id, len(from_node))
     switches = Branches.of(id=switch_ids, from_bus=from_node, to_bus=to_node, in_service=yard.is_closed)
     grid = replace(
         plain,
@@ -119,3 +122,18 @@ def with_substations(plain: Grid, seed: int = 0) -> NodeBreakerGrid:
         readings=None,
     )
     return NodeBreakerGrid(grid, bus_of_node, bay_switches.reshape(2, -1))
+
+
+def status_readings(grid: Grid, branches: Ints, closed: ArrayLike) -> Measurements:
+    """Return readings that say of each of these branches whether it is closed, at both its ends."""
+    ids = [f"status-{branch}" for branch in grid.branches.id[branches].tolist()]
+    values = np.asarray(closed, dtype=float)
+    scan = Measurements.in_per_unit(grid, meters_at("status", branches), values, np.zeros(len(values)), ids)
+    return replace(scan, readings=replace(scan.readings, both_ends=np.ones(len(values), dtype=bool)))
+
+
+def _further_ids(ids: Labels, count: int) -> Labels:
+    """Return new ids of the same type as these."""
+    if ids.dtype.kind == "i":
+        return ids.max() + 1 + np.arange(count)
+    return np.array([f"substation-{number + 1}" for number in range(count)])

@@ -6,18 +6,22 @@ from functools import cache
 import numpy as np
 import pytest
 
-from helpers import case, changed, distance, exact_at, exact_scan, make_scan, run
+from helpers import case, changed, distance, exact_at, exact_scan, make_scan, run, simulated, statuses
 from tieline.launcher.session import Session
+from tieline_core.errors import DivergenceError
+from tieline_core.estimation.solver import Solver
 from tieline_core.grid.forests import lie_in_loops
-from tieline_core.grid.part import whole
+from tieline_core.grid.tables import BUS_COLUMNS
 from tieline_core.grid.topology import components
+from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.merged import OnMergedNodes
 from tieline_core.methods.options import Options
 from tieline_core.methods.table import COUPLINGS
 from tieline_core.model import merging
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.bench.substations import with_substations
-from tieline_sims.metering import meters_of
+from tieline_sims.bench import peers
+from tieline_sims.bench.substations import status_readings, with_substations
+from tieline_sims.metering import meters_at, meters_of
 from tieline_sims.simulation import Simulation
 
 
@@ -126,7 +130,7 @@ def test_merging_changes_no_voltage_where_most_readings_are_missing(both_ways, s
         found = merged.columns(table)[name]
         is_given = ~np.isnan(found)
         assert found[is_given] == pytest.approx(unmerged.columns(table)[name][is_given], abs=1e-5)
-        print(table, is_given.sum(), np.isfinite(unmerged.columns(table)[name]).sum())
+        assert is_given.sum() > 0.98 * np.isfinite(unmerged.columns(table)[name]).sum()
 
     proposed = " ".join("{type},{element},{side}".format(**meter) for meter in merged.summary["proposed_meters"])
     mended = scan.followed_by(exact_scan(grid, proposed)[0])
@@ -152,7 +156,8 @@ def test_bad_readings_are_named_as_without_merging(both_ways):
     ("method", "coupling"),
     [(name, coupling) for name, couplings in COUPLINGS.items() for coupling in couplings[:: len(couplings) - 1 or 1]],
 )
-def test_every_method_gives_the_flows_of_all_switches(method, coupling):
+def test_every_method_gives_the_flows_of_all_switches(monkeypatch, method, coupling):
+    monkeypatch.setattr(merging, "FEWEST_TO_MERGE", 1)
     plain = case("case33bw")
     grid = with_substations(plain, 2).grid
     meters = next(Simulation().run(plain))[0].readings.meters()
@@ -168,13 +173,115 @@ def test_every_method_gives_the_flows_of_all_switches(method, coupling):
     assert result.columns("buses")["p_mw"] == pytest.approx(truth.columns("buses")["p_mw"], abs=1e-3)
 
 
-def test_an_error_blames_the_original_rows(both_ways):
-    grid, meters = random_substations("case30", 0)
-    scan, _ = exact_at(grid, meters)
-    far = len(grid.buses) - 1
-    near = grid.branches.from_bus[grid.branches.to_bus == far][-1]
-    ids = grid.buses.id
-    scan = scan.followed_by(make_scan(grid, f"vm,{ids[near]},,1.0,0 vm,{ids[far]},,1.1,0"))
-    merged, unmerged = both_ways(lambda: run(grid, scan, method="wls"))
-    print(merged.error, unmerged.error)
-    assert 0
+@pytest.mark.parametrize(("name", "areas"), [("acdc33", 4), ("three118", 3)])
+def test_substations_change_nothing_of_a_grid_with_converters(name, areas):
+    plain, scan, _ = simulated(name)
+    result = run(with_substations(plain).grid, replace(scan, grid=with_substations(plain).grid), areas)
+    expected = run(plain, scan)
+    assert result.summary["degrees_of_freedom"] == expected.summary["degrees_of_freedom"]
+    for table, column in (("measurements", "estimate"), ("converters", "p_mw")):
+        assert result.columns(table)[column] == pytest.approx(expected.columns(table)[column], abs=1e-6)
+
+
+def test_an_error_blames_the_original_rows(monkeypatch):
+    plain = case("case30")
+    made = with_substations(plain)
+    # In reverse order, no merged bus or branch has the row of its original.
+    last_bus = len(made.grid.buses) - 1
+    tables = {"buses": made.grid.buses.take(np.arange(last_bus, -1, -1))}
+    for table in ("branches", "loads", "generators"):
+        rows = getattr(made.grid, table)
+        rows = rows.take(np.arange(len(rows))[::-1])
+        tables[table] = replace(rows, **{name: last_bus - getattr(rows, name) for name in BUS_COLUMNS[table]})
+    reverse = replace(made.grid, **tables)
+
+    async def refuse(solver):
+        branches = solver.network.part.grid.branches
+        line = np.flatnonzero(branches.id == 7)
+        raise DivergenceError("diverged", buses=branches.to_bus[line], branches=line, meters=[1])
+
+    monkeypatch.setattr(Solver, "require_plausible_voltages", refuse)
+    text = " ".join(f"vm,{bus},,1,0.01 p_inj,{bus},,0,1 q_inj,{bus},,0,1" for bus in plain.buses.id)
+    error = run(reverse, make_scan(reverse, text), method="wls").error
+    assert str(error) == "diverged. Look at bus 6; branch 7; reading m2 (row 3)"
+
+
+def switched_scans(count):
+    """Scans between which buses split and merge. Each has its status readings, and the grid edited to match."""
+    grid, meters = random_substations("case30", 2)
+    switches = np.flatnonzero(grid.branches.impedance == 0)
+    random = np.random.default_rng(0)
+    for number in range(count):
+        closed = grid.branches.in_service.copy()
+        closed[random.choice(switches, 8)] ^= True
+        edited = changed(grid, "branches", in_service=closed)
+        scan = noisy_scan(edited, meters, number)
+        given = replace(scan, grid=grid).followed_by(status_readings(grid, switches, closed[switches]))
+        yield given.at(number), edited, scan
+
+
+@pytest.mark.parametrize("areas", [1, 4])
+def test_buses_split_and_merge_from_scan_to_scan(monkeypatch, areas):
+    series = list(switched_scans(6))
+    monkeypatch.setattr(merging, "FEWEST_TO_MERGE", 1)
+    with Session(series[0][0].grid, areas, Options(), InProcessTeam) as session:
+        results = [session.estimate(given) for given, _, _ in series]
+    monkeypatch.setattr(merging, "FEWEST_TO_MERGE", np.inf)
+    for result, (_, edited, scan) in zip(results, series, strict=True):
+        fresh = run(edited, scan)
+        assert distance(result, fresh) < 1e-8
+        assert statuses(result, "branches") == statuses(fresh, "branches")
+        flows = result.columns("branches")["q_from_mvar"]
+        assert flows == pytest.approx(fresh.columns("branches")["q_from_mvar"], abs=1e-5, nan_ok=True)
+    assert len({len(np.unique(result.vm)) for result in results}) > 2
+
+
+def test_track_goes_on_through_a_new_merging_and_a_switching():
+    grid, meters = random_substations("case30", 2)
+    late = meters_at("p_flow q_flow", [len(grid.branches) - 1])
+    scans = [scan for scan, _ in Simulation(scans=6).run(grid, meters.followed_by(late))]
+    scans[:3] = [scan.take(np.arange(len(meters))) for scan in scans[:3]]
+    is_closed = grid.branches.in_service.copy()
+    coupler = np.flatnonzero((grid.branches.impedance == 0) & is_closed)[:1]
+    is_closed[coupler] = False
+    opened = replace(noisy_scan(changed(grid, "branches", in_service=is_closed), meters, 1), grid=grid)
+    scans += [opened.followed_by(status_readings(grid, coupler, [False])).at(time) for time in (6, 7)]
+
+    def tracked(expected):
+        with Session(grid, 1, Options("track"), InProcessTeam) as session:
+            session.expect(expected)
+            return [
+                (session.estimate(scan), len(session.team.parties["area-1"].method.merging.buses)) for scan in scans
+            ]
+
+    results, sizes = zip(*tracked([]), strict=True)
+    assert sizes[3] > sizes[2]
+    assert [result.summary["filter"] for result in results] == ["started", *["running"] * 7]
+    assert [result.summary["event"] == "switching" for result in results] == [False] * 6 + [True, False]
+    for result, (with_one_merging, _) in zip(results, tracked(scans), strict=True):
+        assert distance(result, with_one_merging) < 1e-7
+
+
+def test_substations_against_pandapower():
+    pandapower = pytest.importorskip("pandapower")
+    grid, _ = random_substations("case30", 3)
+    is_switch = grid.branches.impedance == 0
+    lines = np.flatnonzero(~is_switch)
+    switches = grid.branches.take(is_switch)
+    net = peers._pandapower_net(pandapower, replace(grid, branches=grid.branches.take(lines)), is_switch[lines])
+    pandapower.create_switches(net, switches.from_bus, switches.to_bus, "b", closed=switches.in_service)
+    pandapower.create_loads(net, grid.loads.bus, grid.loads.p_mw, grid.loads.q_mvar)
+    pandapower.create_sgens(net, grid.generators.bus[1:], grid.generators.p_mw[1:], 10.0)
+    pandapower.runpp(net, numba=False, tolerance_mva=1e-10)
+
+    meters = meters_of(("vm", [0]), ("p_flow q_flow", lines))
+    flows = net.res_line[["p_from_mw", "q_from_mvar"]].to_numpy().ravel() / grid.base_mva
+    scan = Measurements.in_per_unit(grid, meters, np.append(1.0, flows), np.full(len(meters), 0.001))
+    grid = changed(grid, "generators", vm_pu=np.full(len(grid.generators), np.nan))
+    result = run(grid, replace(scan, grid=grid))
+    assert result.vm == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-8, nan_ok=True)
+    assert result.va == pytest.approx(net.res_bus.va_degree.to_numpy(), abs=1e-6, nan_ok=True)
+    # The last switches are those at the lines' to ends. What they carry is not read.
+    at_to_ends = result.columns("branches")["p_from_mw"][-len(lines) :]
+    has_no_load = ~np.isin(grid.branches.to_bus[lines], grid.loads.bus)
+    assert at_to_ends[has_no_load] == pytest.approx(net.res_line.p_to_mw[has_no_load].to_numpy(), abs=1e-6)
