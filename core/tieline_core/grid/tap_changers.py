@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, Ints
+from tieline_core.arrays import Bools, Floats, Ints, spans
 from tieline_core.grid.tables import LARGEST_NUMBER, Grid, Taps
 
 MOST_POSITIONS = 256
@@ -80,3 +80,19 @@ def present_rows(grid: Grid) -> Bools:
     for name in SET_BY_TAP:
         is_present &= np.isclose(getattr(taps, name), getattr(grid.branches, name)[taps.branch], _ROUNDING, 0)
     return is_present
+
+
+def moved_together(grid: Grid, branches: Ints) -> tuple[Ints, Ints]:
+    """All branches that the changers of these move, their own included.
+
+    Returns a place in `branches` for each, in rising order, and the branch that is moved.
+    """
+    gang_of = np.full(len(grid.branches), -1)
+    gang_of[grid.taps.branch] = grid.taps.gang
+    ganged = np.flatnonzero(gang_of > 0)
+    members = ganged[np.argsort(gang_of[ganged], kind="stable")]
+    first, end = (np.searchsorted(gang_of[members], gang_of[branches], side) for side in ("left", "right"))
+    places = np.repeat(np.arange(len(branches)), np.maximum(end - first, 1))
+    moved = branches[places]
+    moved[gang_of[moved] > 0] = members[spans(first, end - first)]
+    return places, moved

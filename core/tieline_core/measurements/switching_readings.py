@@ -17,8 +17,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tieline_core.arrays import Bools, Columns, Floats, Ints, pointers, positions, spans
+from tieline_core.grid.shunt_banks import ShuntBanks
 from tieline_core.grid.switching import SwitchingState
 from tieline_core.grid.tables import DC, Grid
+from tieline_core.grid.tap_changers import moved_together
 from tieline_core.measurements.meters import CODES, IS_STATE, TYPES
 from tieline_core.measurements.readings import Measurements
 
@@ -85,6 +87,7 @@ class Settings:
         self.grid = grid
         self.normal = SwitchingState.of(grid)
         """The state that the grid file gives."""
+        self._shunt_banks = ShuntBanks(grid)
         self._starts = pointers(np.array([len(getattr(grid, table)) for table in TABLE_OF_SETTING.values()]))
         self.first = dict(zip(TABLE_OF_SETTING, self._starts.tolist(), strict=False))
         """By kind: the number of its first setting."""
@@ -125,7 +128,7 @@ class Settings:
             impedance=at_position["impedance"],
             from_shunt=at_position["from_shunt"],
             to_shunt=at_position["to_shunt"],
-            shunt=normal.shunt.real + 1j * by_kind["susceptance"],
+            shunt=self._shunt_banks.admittances(by_kind["susceptance"]),
             converter_on=by_kind["converter_on"] == 1,
             link_on=by_kind["link_on"] == 1,
         )
@@ -176,6 +179,10 @@ class Settings:
                 normal = self._normal_values[settings]
                 values = np.where(np.abs(values - normal) <= _ROUNDING_OF_UNITS * np.abs(normal), normal, values)
             return [SettingValues(rows, settings, values)]
+        lacks_numbers = (values == 1) & ~self.grid.branches.closable[elements]
+        for row, name in zip(rows[lacks_numbers].tolist(), self.grid.branches.id[elements[lacks_numbers]], strict=True):
+            cause = "the grid file lacks its impedance, or the method cannot model it"
+            faults.append(Fault(row, f"branch {name} cannot be closed: {cause}"))
         ends = []
         for side, name in enumerate(meter_type.sides):
             at_end = given.readings.both_ends[rows] | (given.readings.side[rows] == side)
@@ -206,8 +213,8 @@ class Settings:
             cause = f"branch {self.grid.branches.id[branches[at]]} has no tap changer; give its `ratio` or `shift`"
             faults.append(Fault(int(rows[at]), cause))
         moved = has_changer & _is_given(given, rows)
-        rows = rows[moved]
-        branches = branches[moved]
+        places, branches = moved_together(self.grid, branches[moved])
+        rows = rows[moved][places]
         found = self.tap_rows(branches, given.values[rows])
         for row, branch in zip(rows[found < 0].tolist(), branches[found < 0].tolist(), strict=True):
             offered = table.position[table.branch == branch]

@@ -7,9 +7,11 @@ A new method is a class that follows `interface.Method`, a dataclass of its own 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
+
+import numpy as np
 
 from tieline_core.errors import InputError
 from tieline_core.estimation.solver import Solver
@@ -60,6 +62,11 @@ class MethodEntry:
         if not len(grid.admittances) or self.mutual_impedances is MutualImpedances.USED:
             return grid, []
         if self.mutual_impedances is MutualImpedances.REFUSED:
+            coupled = grid.admittances.branch
+            if (coupled >= 0).all() and not grid.branches.in_service[coupled].any():
+                # They do no harm for as long as they stay out of service.
+                closable = grid.branches.closable & ~np.isin(np.arange(len(grid.branches)), coupled)
+                return replace(grid.decoupled(), branches=replace(grid.branches, closable=closable)), []
             raise InputError(f"{name} cannot model the mutual or one-way impedances of {grid.name}; use robust")
         warning = (
             f"{name} treats the phases as decoupled, and leaves out the mutual impedances of {grid.name} "

@@ -11,7 +11,8 @@ from tieline_core.arrays import Floats, Ints, pointers, positions
 from tieline_core.grid.division import Division
 from tieline_core.grid.part import Part
 from tieline_core.grid.tables import Grid
-from tieline_core.measurements.meters import TABLES, Meters
+from tieline_core.grid.tap_changers import moved_together
+from tieline_core.measurements.meters import CODES, TABLES, Meters
 from tieline_core.measurements.readings import Measurements, MeterSet, Readings
 from tieline_core.measurements.scan import Scan
 
@@ -34,6 +35,7 @@ def with_tie_ends_apart(given: Measurements, division: Division) -> Measurements
     After that, `meter_owners` names the one party that each reading belongs to, switching readings included. The ratio,
     shift and tap of a tie line go to the area of its from end.
     """
+    given = _with_taps_for_each_area(given, division)
     branches = given.grid.branches
     is_tie = division.of_bus[branches.from_bus] != division.of_bus[branches.to_bus]
     is_split = given.readings.both_ends.copy()
@@ -46,6 +48,22 @@ def with_tie_ends_apart(given: Measurements, division: Division) -> Measurements
     sides = np.where(is_second, 1, apart.readings.side)
     both_ends = apart.readings.both_ends & ~is_split[origin]
     return replace(apart, readings=replace(apart.readings, side=sides, both_ends=both_ends))
+
+
+def _with_taps_for_each_area(given: Measurements, division: Division) -> Measurements:
+    """Repeat the tap of a changer whose branches lie in several areas, naming a branch of its own to each area."""
+    grid = given.grid
+    taps = np.flatnonzero(given.readings.type == CODES["tap"])
+    places, moved = moved_together(grid, given.readings.element[taps])
+    owners = division.owners(grid, "branches")
+    foreign = np.flatnonzero(owners[moved] != owners[given.readings.element[taps[places]]])
+    if not len(foreign):
+        return given
+    _, first = np.unique(places[foreign] * len(division.names) + owners[moved[foreign]], return_index=True)
+    added = foreign[first]
+    repeated = given.take(np.append(np.arange(len(given)), taps[places[added]]))
+    elements = np.append(given.readings.element, moved[added])
+    return replace(repeated, readings=replace(repeated.readings, element=elements))
 
 
 def local_elements(part: Part, meters: Meters) -> Ints:

@@ -60,7 +60,7 @@ def _store(net: Net, name: str, columns: _Columns) -> None:
 
 
 def _bus_table(net: Net, result: Result) -> _Columns:
-    grid = result.scan.grid
+    grid = result.tables.grid
     buses = result.columns("buses")
     # Unlike its readings, pandapower's results count shunts as load.
     drawn = grid.buses.shunt.conj() * grid.base_mva * result.vm**2 - (buses["p_mw"] + 1j * buses["q_mvar"])
@@ -72,8 +72,17 @@ def _bus_table(net: Net, result: Result) -> _Columns:
 def _shunt_table(net: Net, result: Result) -> _Columns:
     is_dead = result.columns("buses")["status"] == "deenergised"
     vm = np.where(is_dead, 0.0, result.vm)[bus_rows(net, net.shunt)]
-    power = shunt_powers(net) * vm**2
+    power = _switched_shunt_powers(net, result) * vm**2
     return {"p_mw": power.real, "q_mvar": power.imag, "vm_pu": vm}
+
+
+def _switched_shunt_powers(net: Net, result: Result) -> Complexes:
+    """Return what each shunt draws at 1 pu. A `shunt_q` reading does not say which of several at its bus has moved."""
+    buses = bus_rows(net, net.shunt)
+    grid = result.tables.grid
+    change = (grid.buses.shunt - result.tables.network.part.equipment.normal_state.shunt)[buses].conj() * grid.base_mva
+    is_shared = np.bincount(buses, minlength=1)[buses] > 1
+    return shunt_powers(net) + np.where(is_shared & (change != 0), complex(np.nan, np.nan), change)
 
 
 class _BranchEnds:
@@ -86,6 +95,11 @@ class _BranchEnds:
         self.power = np.array([flows[f"p_{side}_mw"] + 1j * flows[f"q_{side}_mvar"] for side in sides])
         self.current = np.where(result.tables.network.closed, [flows[f"i_{side}_ka"] for side in sides], 0.0)
         self.voltage = _end_voltages(result)
+        now = result.tables.network.part.configuration.switching
+        normal = result.tables.network.part.equipment.normal_state
+        self.closed = np.array([now.from_closed, now.to_closed])
+        self.is_switched = self.closed != [normal.from_closed, normal.to_closed]
+        """Whether a `status` reading has changed the end from what the net says."""
 
     def rows(self, table: str, indices: Iterable[int], side: str = "") -> Ints:
         """Return the grid's branches for these elements of one of the net's tables."""
@@ -94,7 +108,7 @@ class _BranchEnds:
 
 def _end_voltages(result: Result) -> Complexes:
     """Return the voltages by side and branch. An open end has the one that the other end gives it."""
-    branches = result.scan.grid.branches
+    branches = result.tables.grid.branches
     from_is_live, to_is_live = result.tables.network.closed
     at_bus = result.vm * np.exp(1j * np.radians(np.nan_to_num(result.va)))
     at_from = at_bus[branches.from_bus]
@@ -157,6 +171,8 @@ def _switch_table(net: Net, ends: _BranchEnds, branch_tables: dict[str, _Columns
     rows = ends.rows("switch", switches.index[between_buses])
     current[between_buses] = ends.current[:, rows].max(axis=0)
     power[:, between_buses] = ends.power[:, rows]
+    is_closed = flags(switches, "closed")
+    is_closed[between_buses] = ends.closed[:, rows].all(axis=0)
 
     for element_type, name in SWITCHED.items():
         on_branch = np.flatnonzero(switches.et == element_type)
@@ -166,7 +182,9 @@ def _switch_table(net: Net, ends: _BranchEnds, branch_tables: dict[str, _Columns
             # pandapower gives a line's switches the larger of its two currents.
             column = "i_ka" if name == "line" else f"i_{side}_ka"
             current[on_branch[at_side]] = branch_tables[name][column][elements[at_side]]
-    current[~flags(switches, "closed")] = 0.0
+            end = (branch_side(name, side), ends.rows(name, net[name].index[elements[at_side]], side))
+            is_closed[on_branch[at_side][ends.is_switched[end]]] = ends.closed[end][ends.is_switched[end]]
+    current[~is_closed] = 0.0
 
     rating = numbers(switches, "in_ka") if "in_ka" in switches else np.nan
     from_power, to_power = power
