@@ -11,7 +11,6 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -20,9 +19,8 @@ from tieline_agents.result_store import UNTIMED, scan_name
 from tieline_agents.role import Work
 from tieline_agents.seating import members_without, party_in, plan_for_us_alone, roster_of
 from tieline_core.arrays import Floats
-from tieline_core.errors import FileError, listing
-from tieline_core.formats.native.injection_file import read_injections
-from tieline_core.formats.tables.measurement_file import read_measurement_file
+from tieline_core.couplings.message_queue import Task
+from tieline_core.errors import EstimationError, listing
 from tieline_core.grid.absence import tied_parties
 from tieline_core.grid.areas import stations
 from tieline_core.grid.division import Division
@@ -36,8 +34,7 @@ from tieline_core.methods.options import Options
 from tieline_core.results.assembly import Assembly
 from tieline_core.results.result import Result, Run
 from tieline_core.running.distribution import ScanDistributor
-from tieline_core.running.party import Party, Report
-from tieline_core.running.preparation import Preparation
+from tieline_core.running.party import Failure, Party, Report
 from tieline_protocol.capabilities import Capability
 from tieline_protocol.heartbeat import Plan
 from tieline_protocol.logs import log
@@ -64,10 +61,10 @@ class _Refusal:
 class AreaEstimator:
     """Estimates one area's scans, and holds all that the area keeps from one scan to the next.
 
-    `memory` is what the method remembered when the service last ran, and `folder` holds the learned injections.
+    `memory` is what the method remembered when the service last ran.
     """
 
-    def __init__(self, config: Config, part: Part, memory: dict[str, Floats], folder: Path = Path()) -> None:
+    def __init__(self, config: Config, part: Part, memory: dict[str, Floats]) -> None:
         grid = part.grid
         self.part = part
         """In the state of the grid file."""
@@ -75,8 +72,6 @@ class AreaEstimator:
         self._config = config
         self._options = Options.of(**config.options)
         self._no_readings = Measurements.in_per_unit(grid, Meters.of(), np.empty(0), np.empty(0))
-        injections = read_injections([folder / name for name in config.injections], grid)
-        self._preparation = Preparation(config.pseudo, config.slots, injections)
 
         # The rest changes from scan to scan.
         self.memory = memory
@@ -89,12 +84,6 @@ class AreaEstimator:
         """The buses that were unobservable in the last scan from which no one was absent."""
         self._in_hand: _ScanInHand | None = None
         self._refusal: _Refusal | None = None
-
-    def read(self, path: Path) -> list[Measurements]:
-        """Return the scans in a file of readings. Raises FileError if it is malformed or has another area's meter."""
-        given = read_measurement_file(path, self.part.grid, self._config.encoding, self._config.date_order)
-        self._require_own_meters(given, path)
-        return self._preparation.scans(given)
 
     def amend(self, plan: Plan, switching: SwitchingState) -> Plan:
         """Return the plan or, if some of its members cannot follow this switching state, a plan for us alone."""
@@ -130,6 +119,17 @@ class AreaEstimator:
             return None
         self._in_hand = _ScanInHand(plan, readings, party, began_at)
         return Work(party.begin(plan.id, own_scan), party.queue)
+
+    def give_up(self, plan: Plan, scan: Measurements, cause: str) -> Work:
+        """Start work that fails at once, so that a scan which cannot be estimated gets a result that says why."""
+
+        async def fail() -> Report:
+            return Report(failure=Failure.of(EstimationError(cause)))
+
+        self._distributor.admit(scan.readings)
+        party = party_in(plan, self._config, self._options, self.part)
+        self._in_hand = _ScanInHand(plan, scan, party, time.perf_counter())
+        return Work(Task(fail()), party.queue)
 
     def note_topology(self) -> SwitchingState | None:
         """Bring `ties` up to date with the plan last begun, and return the state that its areas agreed on.
@@ -183,7 +183,8 @@ class AreaEstimator:
             return None
         else:
             part = self._part_without_topology_processing(plan, switching)
-            assert part is not None, "a plan is amended before it is begun"
+            if part is None:
+                return None
             party = party_in(plan, self._config, self._options, part)
         party.assign(self._distributor.meters[0], self.memory)
         return party
@@ -196,7 +197,8 @@ class AreaEstimator:
         assert party.part is not None
         if not self._processes_topology(plan):
             part = self._part_without_topology_processing(plan, switching)
-            assert part is not None, "a plan is amended before it is begun"
+            if part is None:
+                return None
             switching = part.configuration.switching
         elif party.has_new_supply(scan):
             return None
@@ -215,18 +217,6 @@ class AreaEstimator:
         if not self._processes_topology(in_hand.plan):
             configuration = replace(self.part.configuration, switching=configuration.switching)
         return Part(self.part.equipment, configuration)
-
-    def _require_own_meters(self, given: Measurements, path: Path) -> None:
-        readings = given.readings
-        at_buses = np.append(readings.in_table("buses"), readings.in_table("branches"))
-        buses = readings.buses(given.grid)[at_buses]
-        foreign = ~self.part.own[buses]
-        if not foreign.any():
-            return
-        file_rows = readings.row[at_buses[foreign]].tolist()
-        areas = given.grid.buses.area[buses[foreign]]
-        misplaced = sorted(zip(file_rows, areas, strict=True))
-        raise FileError(path, [(f"row {row}", f"this meter stands in {area}, not here") for row, area in misplaced])
 
     def _is_local(self, absent: list[str]) -> bool:
         """Say whether there are others with readings, and all of them are absent."""

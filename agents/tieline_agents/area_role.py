@@ -11,6 +11,9 @@ from tieline_agents.config import Config
 from tieline_agents.inbox import INBOX, Inbox
 from tieline_agents.result_store import UNTIMED, ResultStore
 from tieline_agents.role import StoredResult, Work
+from tieline_agents.scan_file import ScanReader
+from tieline_agents.switching_store import SwitchingStore
+from tieline_core.errors import InputError
 from tieline_core.formats.native.part_file import read_part
 from tieline_core.formats.native.result_folder import rendered
 from tieline_core.methods.options import Options
@@ -34,8 +37,9 @@ class AreaRole:
         self._options = Options.of(**config.options)
         self._render = render
         self._store = ResultStore(folder, config.setup)
-        self._estimator = AreaEstimator(config, part, self._store.recall(), folder)
-        self.source = Inbox(folder / INBOX, config, self._store, self._estimator.read)
+        self._switching = SwitchingStore(folder, part.equipment)
+        self._estimator = AreaEstimator(config, part, self._store.recall())
+        self.source = Inbox(folder / INBOX, config, self._store, self._switching, ScanReader(config, part, folder).read)
         self.owns_buses = bool(part.own.any())
 
     @property
@@ -45,18 +49,28 @@ class AreaRole:
 
     def amend(self, plan: Plan) -> Plan:
         """Return the plan or, if some of its members cannot follow our switching, one in which we estimate alone."""
-        return plan
+        if self._name in plan.absent or plan.time not in self.source.pending:
+            return plan
+        try:
+            return self._estimator.amend(plan, self._switching.state_at(plan.time))
+        except InputError:
+            return plan  # `begin` gives the scan up
 
     def begin(self, plan: Plan) -> Work | None:
-        """Start to estimate the plan's scan. Returns None if we no longer hold it, or must start anew for it."""
-        if self._name in plan.absent:
-            return self._estimator.begin(plan, None)
-        if plan.time not in self.source.pending:
-            return None
-        scan = self.source.scan(plan.time)
-        if scan is None:
-            return None
-        return self._estimator.begin(plan, scan)
+        """Start to estimate the plan's scan. Returns None if we no longer hold it, or need another plan for it."""
+        scan = None
+        if self._name not in plan.absent:
+            scan = self.source.scan(plan.time)
+            if scan is None:
+                return None
+        try:
+            switching = self._switching.state_at(plan.time)
+        except InputError:
+            if scan is None:
+                return self._estimator.begin(plan, None)
+            cause = "the scan is older than all the switching that this area remembers; use `tieline estimate` for it"
+            return self._estimator.give_up(plan, scan, cause)
+        return self._estimator.begin(plan, scan, switching)
 
     def is_through(self, plan: Plan, awaited: PartyStatus) -> bool:
         """Return False: a party that runs the method reaches the end of a scan by itself."""
@@ -64,14 +78,14 @@ class AreaRole:
 
     def abandon(self, plan: Plan) -> None:
         """Keep what the topology has shown, since it may be why the plan could not be run."""
-        self._estimator.note_topology()
+        self._note_topology(plan)
 
     def conclude(self, plan: Plan, report: Report) -> StoredResult | None:
         """Write the scan's result, then the method's memory, and only then let go of the scan's file.
 
         In that order, a crash at any point loses no scan. Returns None if our readings were not in the plan.
         """
-        self._estimator.note_topology()
+        self._note_topology(plan)
         if self._name in plan.absent:
             return None
         pending = self.source.pending[plan.time]
@@ -89,5 +103,11 @@ class AreaRole:
             files = rendered(result)
         self._store.put(result.scan, files)
         self._store.remember(self._estimator.memory)
+        self._switching.note_result(plan.time)
         self.source.finish(plan.time)
         return StoredResult(result.status, result.seconds, latency_seconds=time.monotonic() - pending.arrived_at)
+
+    def _note_topology(self, plan: Plan) -> None:
+        agreed = self._estimator.note_topology()
+        if agreed is not None:
+            self._switching.note_agreed(plan.time, agreed)

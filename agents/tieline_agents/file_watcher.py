@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,7 +34,7 @@ class FileWatcher:
     """Watches the scan files in one folder.
 
     A file is ready once it has been unchanged for `settle_seconds`. One that ends in mid-line is given `grace_seconds`
-    more.
+    more. No file overtakes one that stopped changing before it did, since that may tell of a switching for its scans.
     """
 
     def __init__(self, folder: Path, settle_seconds: float, grace_seconds: float) -> None:
@@ -54,21 +55,19 @@ class FileWatcher:
 
     def ready_files(self, now: float) -> list[Path]:
         """Look at the folder, and return the files that are ready, in order of name. `now` is the monotonic time."""
-        ready = []
-        unsettled = {}
+        sightings = {}
+        unready_since = math.inf
         for name in self.file_names():
             path = self._folder / name
             try:
                 sighting = self._sight(path, now)
-                is_ready = self._is_ready(path, unchanged_seconds=now - sighting.since)
+                if not self._has_settled(path, unchanged_seconds=now - sighting.since):
+                    unready_since = min(unready_since, sighting.since)
             except OSError:  # its writer has renamed it
                 continue
-            if is_ready:
-                ready.append(path)
-            else:
-                unsettled[name] = sighting
-        self._unsettled = unsettled
-        return ready
+            sightings[name] = sighting
+        self._unsettled = {name: sighting for name, sighting in sightings.items() if sighting.since >= unready_since}
+        return [self._folder / name for name in sightings if name not in self._unsettled]
 
     def _sight(self, path: Path, now: float) -> _Sighting:
         """Return the file's earlier sighting if it has not changed since, and otherwise a new one."""
@@ -78,7 +77,7 @@ class FileWatcher:
             return earlier
         return _Sighting(stat.st_size, stat.st_mtime_ns, since=now)
 
-    def _is_ready(self, path: Path, unchanged_seconds: float) -> bool:
+    def _has_settled(self, path: Path, unchanged_seconds: float) -> bool:
         if unchanged_seconds < self._settle_seconds:
             return False
         if _looks_whole(path):

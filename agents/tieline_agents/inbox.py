@@ -8,7 +8,10 @@ and skips the scans that have a result.
 | inbox/ | it has stopped changing                                        | taken/   |
 | taken/ | the last of its scans has a result                             | done/    |
 | taken/ | it has the same bytes as a file that has given all its scans   | done/    |
+| taken/ | it has switching readings alone                                | done/    |
 | taken/ | it cannot be read, or has no new scan and differs from the old | refused/ |
+
+A file's switching readings are stored as soon as it is read, so they hold whatever becomes of its scans.
 """
 
 from __future__ import annotations
@@ -25,6 +28,8 @@ from tieline_agents.config import Config
 from tieline_agents.file_watcher import FileWatcher
 from tieline_agents.result_store import ResultStore, time_of
 from tieline_agents.role import PendingScan
+from tieline_agents.scan_file import ScanFile
+from tieline_agents.switching_store import SwitchingStore
 from tieline_core.errors import FileError, InputError, listing
 from tieline_core.formats.text import read_bytes, write_atomically
 from tieline_core.measurements.readings import Measurements
@@ -63,14 +68,19 @@ def make_subfolders(folder: Path) -> None:
 @dataclass(frozen=True)
 class _ParsedFile:
     size: int
+    digest: str
     scans: dict[float, Measurements]
+    switching: Measurements | None
 
 
 class Inbox:
-    """The scan files in one folder. `read` gives a file's scans, and `store` knows which scans have a result."""
+    """The scan files in one folder.
+
+    `read` gives a file's content, `store` knows which scans have a result, and `switching` takes the switching readings.
+    """
 
     def __init__(
-        self, folder: Path, config: Config, store: ResultStore, read: Callable[[Path], list[Measurements]]
+        self, folder: Path, config: Config, store: ResultStore, switching: SwitchingStore, read: Callable[[Path], ScanFile]
     ) -> None:
         make_subfolders(folder)
         self.pending: dict[float, PendingScan] = {}
@@ -79,6 +89,7 @@ class Inbox:
         """How many files have been refused."""
         self._folder = folder
         self._store = store
+        self._switching = switching
         self._read = read
         self._watcher = FileWatcher(folder, config.settle_seconds, _GRACE_IN_DEADLINES * config.deadline_seconds)
         self._unread = deque(sorted((folder / _TAKEN).iterdir()))
@@ -117,18 +128,22 @@ class Inbox:
             self._take_in(self._unread.popleft())
 
     def scan(self, moment: float) -> Measurements | None:
-        """Return the pending scan of this time.
+        """Return the scan of this time, or None if it is not pending or cannot be estimated yet.
 
-        Returns None if its file has been spoilt or removed since it was taken. The next look then judges that anew.
+        That is so while a file is unread, which may tell of an earlier switching. A file that has been changed or
+        removed since it was taken becomes unread again, and the next look judges it anew.
         """
-        path = self.pending[moment].path
-        try:
-            return self._scans_in(path)[moment]
-        except (InputError, OSError, KeyError):
-            self.pending = {other: scan for other, scan in self.pending.items() if scan.path != path}
-            self._forget(path)
-            self._unread.appendleft(path)
+        if moment not in self.pending or self._unread:
             return None
+        pending = self.pending[moment]
+        with contextlib.suppress(InputError, OSError):
+            parsed = self._parse(pending.path)
+            if parsed.digest == pending.digest:
+                return parsed.scans[moment]
+        self.pending = {other: scan for other, scan in self.pending.items() if scan.path != pending.path}
+        self._forget(pending.path)
+        self._unread.appendleft(pending.path)
+        return None
 
     def finish(self, moment: float) -> None:
         """Note that the scan of this time has its result. If it was its file's last, move the file to done/."""
@@ -147,38 +162,43 @@ class Inbox:
                     cause = "its scans were estimated from part of it; raise settle_seconds, or rename whole files in"
                     log.error("file grew after it was read", extra={"file": path.name, "cause": cause})
 
-    def _scans_in(self, path: Path) -> dict[float, Measurements]:
-        """Return a file's scans by their times, from memory unless its size has changed."""
-        size = path.stat().st_size
-        if path in self._parsed and self._parsed[path].size == size:
-            return self._parsed[path].scans
-        scans = {time_of(scan): scan for scan in self._read(path)}
+    def _parse(self, path: Path) -> _ParsedFile:
+        """Return a file's content, from memory unless its size has changed."""
+        if path in self._parsed and self._parsed[path].size == path.stat().st_size:
+            return self._parsed[path]
+        raw = read_bytes(path)
+        content = self._read(path)
         if len(self._parsed) >= _FILES_IN_MEMORY:
             self._parsed.popitem()  # the newest, since the oldest are needed first
-        self._parsed[path] = _ParsedFile(size, scans)
-        return scans
+        digest = hashlib.sha256(raw).hexdigest()[:_DIGEST_LENGTH]
+        scans = {time_of(scan): scan for scan in content.scans}
+        self._parsed[path] = _ParsedFile(len(raw), digest, scans, content.switching)
+        return self._parsed[path]
 
     def _take_in(self, path: Path) -> None:
-        """Read a file in taken/ and make its new scans pending. If it has none, move it on."""
+        """Read a file in taken/, store its switching and make its new scans pending. If it has none, move it on."""
         try:
-            digest = hashlib.sha256(read_bytes(path)).hexdigest()[:_DIGEST_LENGTH]
-            scans = self._scans_in(path)
+            parsed = self._parse(path)
         except InputError as error:
             self._refuse(path, str(error))
             return
         except Exception as error:  # no file may end the service
             self._refuse(path, f"{path}: {error!r}")
             return
+        if parsed.switching is not None:
+            self._switching.take_in(parsed.switching, path.name, parsed.digest)
 
-        clashes = self._add_new_scans(path, digest, scans)
+        clashes = self._add_new_scans(path, parsed.digest, parsed.scans)
         cause = f"{path}: another file has already given the scan with {listing(clashes)}"
+        if parsed.switching is not None:
+            cause += "; the switching readings of this one hold all the same"
         if self._pending_in_file[path] > 0:
             if clashes:
                 log.warning("scans skipped", extra={"file": path.name, "cause": cause})
         elif clashes:
             self._refuse(path, cause)
         else:
-            log.info("file repeated", extra={"file": path.name})
+            _log_file_without_work(path, parsed)
             self._forget(path)
             self._move(path, _DONE)
 
@@ -206,6 +226,7 @@ class Inbox:
     def _forget(self, path: Path) -> None:
         self._parsed.pop(path, None)
         self._pending_in_file.pop(path, None)
+        self._switching.let_go(path.name)
 
     def _move(self, path: Path, subfolder: str) -> Path:
         """Move a file into a subfolder, under a new name if its own is in use there. Returns its new path."""
@@ -219,3 +240,13 @@ class Inbox:
         except OSError as error:
             raise FileError(path, [("", f"cannot move it to {subfolder}/: {error.strerror}")]) from None
         return target
+
+
+def _log_file_without_work(path: Path, parsed: _ParsedFile) -> None:
+    """Log a sound file that gives no scan to estimate. No result will repeat its warnings, so they go here."""
+    if parsed.scans or parsed.switching is None:
+        log.info("file repeated", extra={"file": path.name})
+        return
+    log.info("switching taken", extra={"file": path.name})
+    for warning in parsed.switching.warnings:
+        log.warning("switching in doubt", extra={"file": path.name, "cause": warning})

@@ -31,7 +31,7 @@ from tieline_core.measurements.alignment import estimation_times, sets_the_time
 from tieline_core.measurements.meters import CODES, Meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
-from tieline_core.running.distribution import local_elements, meter_owners
+from tieline_core.running.distribution import local_elements, meter_owners, with_tie_ends_apart
 from tieline_core.running.wiring import Graph, party_graph, require_wiring
 from tieline_protocol.admission import new_secret_key, public_key
 
@@ -180,8 +180,8 @@ def _models_by_area(paths: Sequence[Path], grid: Grid, division: Division) -> di
 
 
 def _write_to_inbox(folder: Path, share: Measurements) -> None:
-    """The file is named after its values, so that an update with other readings does not overwrite one that waits."""
-    mark = digest(share.values.tolist())[:8]
+    """The file is named after its content, so that an update with other readings does not overwrite one that waits."""
+    mark = digest([column.tolist() for column in share.columns().values()])[:8]
     write_measurement_file(folder / INBOX / f"scans-{mark}.csv", share)
 
 
@@ -189,7 +189,9 @@ def shares_of(scans: Measurements, division: Division, parts: list[Part]) -> dic
     """Return each party's own readings, by its name.
 
     A party that has none in a scan gets an empty reading, which tells it the time. Without one it would be absent.
+    Each end of a tie line has its status from its own area. Of switching readings alone, a party may have no share.
     """
+    scans = with_tie_ends_apart(scans, division)
     times = estimation_times(scans).tolist()
     owners = meter_owners(scans.grid, division, scans.readings)
     sets_time = sets_the_time(scans)
@@ -201,9 +203,10 @@ def shares_of(scans: Measurements, division: Division, parts: list[Part]) -> dic
             own_times = own.readings.time[sets_time[is_own]]
             for time in np.setdiff1d(times, own_times).tolist():
                 own = own.followed_by(_empty_reading(part, time))
-        elif len(own) == 0:
+        elif not scans.has_only_switching and not sets_the_time(own).any():
             own = own.followed_by(_empty_reading(part, np.nan))
-        shares[part.name] = replace(own, time_labels=scans.time_labels)
+        if len(own):
+            shares[part.name] = replace(own, time_labels=scans.time_labels)
     return shares
 
 

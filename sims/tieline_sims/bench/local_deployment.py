@@ -109,7 +109,11 @@ class LocalDeployment:
         return {name: csv_text(share.columns()) for name, share in shares.items()}
 
     def feed(self, scan: Measurements, names: Iterable[str] | None = None) -> None:
-        """Put each holder's share of a timed scan in its inbox. With `names`, only those holders get theirs."""
+        """Put each holder's share of a timed scan, or of timed switching readings, in its inbox.
+
+        With `names`, only those holders get theirs.
+        """
+        mark = f"{max(scan.time_labels):012.3f}-switching" if scan.has_only_switching else f"{scan.time:012.3f}"
         files = self.files(scan)
         if names is None:
             names = files
@@ -117,7 +121,7 @@ class LocalDeployment:
             # A service passes over hidden files, so it never reads one that is half written.
             draft = self.folder / name / "inbox" / ".draft"
             draft.write_text(files[name])
-            draft.replace(draft.with_name(f"{scan.time:012.3f}.csv"))
+            draft.replace(draft.with_name(f"{mark}.csv"))
 
     def place(self, name: str, moment: float) -> Path:
         """Return the folder that a holder writes for the scan of this time."""
