@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -24,6 +24,7 @@ from tieline_sims.metering import Accuracy
 from tieline_sims.simulation import Simulation
 
 _ScanWithTruth = tuple[Measurements, Result]
+_GivenEvent = str | Mapping[str, object]
 
 
 class Simulated(NamedTuple):
@@ -51,7 +52,8 @@ def simulate(
     fluctuation: float = 0.01,
     jitter: float = 0.0,
     trend: float = 0.02,
-    event: str | Sequence[str] | None = None,
+    event: _GivenEvent | Sequence[_GivenEvent] | None = None,
+    status_readings: bool = True,
     history: FilePath | None = None,
     on_event: Callable[[str], object] | None = None,
     progress: Callable[[Iterable[_ScanWithTruth]], Iterable[_ScanWithTruth]] = iter,
@@ -72,7 +74,9 @@ def simulate(
         fluctuation: Each load's random step from one scan to the next, as a share.
         jitter: The most that a load strays for one scan, as a share.
         trend: The loads' mean rise over the first 20 scans, as a share.
-        event: One or more events, each written KIND or KIND@SCAN, such as "load-step@6".
+        event: One or more events, each as text such as "load-step@6" or "breaker:7,side=from@3-5", or as a dictionary
+            such as {"kind": "breaker", "branch": 7, "scan": 3}. docs/switching.md lists the settings.
+        status_readings: Whether readings report the events' switchings, where an event's own `report` does not say.
         history: Simulate a thinly metered feeder instead, and write its smart meters' history to this file. Of the
             arguments above, only `seed` and `scans` then apply.
         on_event: Is called with a sentence on each event, which says where it happened.
@@ -93,6 +97,7 @@ def simulate(
         jitter=jitter,
         trend=trend,
         events=_parse_events(event, scans),
+        status_readings=status_readings,
     )
     running: Iterable[_ScanWithTruth]
     if history is None:
@@ -113,9 +118,9 @@ def _require_type(accepted: type, in_words: str, **options: object) -> None:
             raise InputError(f"the option {name} must be {in_words}, not {value!r}")
 
 
-def _parse_events(given: str | Sequence[str] | None, scans: int) -> tuple[Event, ...]:
-    texts = [given] if isinstance(given, str) else given
-    return tuple(Event.parse(str(text), scans) for text in texts or ())
+def _parse_events(given: _GivenEvent | Sequence[_GivenEvent] | None, scans: int) -> tuple[Event, ...]:
+    events = [given] if isinstance(given, str | Mapping) else given or ()
+    return tuple(Event.of(one, scans) if isinstance(one, Mapping) else Event.parse(str(one), scans) for one in events)
 
 
 def _ignore(_: str) -> None:

@@ -1,9 +1,10 @@
 """Readings made from a power flow.
 
 For each scan the simulator moves the loads, applies that scan's events, solves the power flow, evaluates the meters
-at its solution and adds noise. The seed is split into four streams of random numbers: for the meters' places, the
-loads' walk, the noise, and the events with the jitter. So a change to the noise, say, leaves the loads as they were.
-The order of the draws within a stream is part of the behaviour, because a seed must always give the same files.
+at its solution and adds noise. The seed is split into five streams of random numbers: for the meters' places, the
+loads' walk, the noise, the events with the jitter, and the switchings. So a change to the noise, say, leaves the loads
+as they were. The order of the draws within a stream is part of the behaviour, because a seed must always give the same
+files.
 """
 
 from __future__ import annotations
@@ -14,19 +15,23 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tieline_core.arrays import Bools, Complexes, Floats
-from tieline_core.errors import InputError
+from tieline_core.errors import InputError, PowerFlowError
 from tieline_core.estimation.outcome import Outcome
+from tieline_core.grid.part import whole
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.model.equations import NetworkEquations, RowList
+from tieline_core.model.network import Network
 from tieline_core.model.power_flow import PowerFlow
 from tieline_core.results.assembly import Assembly
 from tieline_core.results.result import Result, Run
 from tieline_core.running.distribution import Placement
 from tieline_core.running.party import Report
-from tieline_sims.events import BaseCase, Conditions, Event
+from tieline_sims.events import BaseCase, Conditions, Event, naming_event
 from tieline_sims.metering import Accuracy, control_orders, place_meters
+from tieline_sims.status_readings import StatusReadings, model_errors
+from tieline_sims.switching_plan import States, SwitchingPlan
 
 ANGLE = 0
 MAGNITUDE = 1
@@ -55,9 +60,12 @@ _LEAST_OUTPUT_MW = 1e-9
 
 
 class MeteredGrid:
-    """A grid with meters on it, which gives the true values of their readings. No estimator ever sees it."""
+    """A grid with meters on it, which gives the true values of their readings. No estimator ever sees it.
 
-    def __init__(self, flow: PowerFlow, meters: Meters) -> None:
+    `in_file` is the same grid before it was switched, if it was.
+    """
+
+    def __init__(self, flow: PowerFlow, meters: Meters, in_file: Grid | None = None) -> None:
         self.flow = flow
         self.grid = flow.grid
         self.meters = meters
@@ -66,7 +74,10 @@ class MeteredGrid:
         rows = RowList(flow.network)
         self._is_live = rows.add_meters(meters)
         self._equations = NetworkEquations(rows)
-        self._assembly = Assembly(flow.network.part, [flow.network.part])
+        part = flow.network.part
+        if in_file is not None:
+            part = part.with_equipment(grid=in_file)
+        self._assembly = Assembly(part, [part])
 
     def true_values(self, state: Floats) -> Floats:
         """Return what each meter would read at this state, in per unit. A meter on a dead element reads 0."""
@@ -77,12 +88,16 @@ class MeteredGrid:
         scales = self.blank.readings.scale
         return self.blank.with_values(values / scales, sigmas / scales)
 
-    def truth(self, state: Floats, scan: Measurements, bad: Bools | None = None) -> Result:
-        """Return a power flow's state in the form of a result. The readings flagged in `bad` are `bad` in it."""
+    def truth(self, state: Floats, scan: Measurements, bad: Bools | None = None, **summary: object) -> Result:
+        """Return a power flow's state in the form of a result, with any further keys for its summary.
+
+        The readings flagged in `bad` are `bad` in it.
+        """
         verdicts = np.zeros(len(scan), dtype=np.uint8) if bad is None else bad.astype(np.uint8)
         outcome = Outcome(state.ravel(), verdicts, objective=0.0, degrees_of_freedom=0, steps=[])
         all_in_one_area = Placement(np.arange(len(scan)), np.array([0, len(scan)]))
-        return Result(self._assembly, scan, all_in_one_area, [Report(outcome)], Run("power flow", "none", []), 0.0)
+        run = Run("power flow", "none", [], summary)
+        return Result(self._assembly, scan, all_in_one_area, [Report(outcome)], run, 0.0)
 
 
 @dataclass(frozen=True)
@@ -107,6 +122,8 @@ class Simulation:
     trend: float = 0.02
     """Each load's rise over the first 20 scans is between half and one and a half times this."""
     events: tuple[Event, ...] = ()
+    status_readings: bool = True
+    """Whether readings report the switchings, where an event does not say."""
 
     def __post_init__(self) -> None:
         shares = {
@@ -130,31 +147,65 @@ class Simulation:
         Without `meters`, they are drawn. The control orders of LCC links always follow them. `tell` is called with a
         description of each event as it happens.
         """
-        placing_random, load_random, noise_random, event_random = np.random.default_rng(self.seed).spawn(4)
+        streams = np.random.default_rng(self.seed).spawn(5)
+        placing_random, load_random, noise_random, event_random, switching_random = streams
         flow = PowerFlow(grid)
+        plan = self._planned_switchings(flow, switching_random)
+        ever_closed = plan.ever_closed()
+        network = flow.network if ever_closed is grid else Network(whole(ever_closed))
         if not meters:
-            meters = place_meters(flow.network, self.metering, self.pmu_share, placing_random)
-        normal = MeteredGrid(flow, meters.followed_by(control_orders(flow.network)))
+            meters = place_meters(network, self.metering, self.pmu_share, placing_random)
+        normal = MeteredGrid(flow, meters.followed_by(control_orders(network)))
         events = self._placed_events(normal, event_random)
-        conditions = Conditions.normal(normal.grid, len(normal.meters))
+        statuses = StatusReadings(grid, plan.switchings)
+        actual = normal
+        states = plan.unswitched
 
         for number, load_factors in enumerate(self._load_factors(len(grid.loads), load_random, event_random)):
-            conditions = conditions.for_next_scan(normal.grid)
-            for event in events:
-                if event.scan == number:
-                    tell(event.describe(normal.blank))
-                    event.apply(conditions)
-            actual = normal
-            if conditions.grid is not normal.grid:
-                actual = MeteredGrid(PowerFlow(conditions.grid), normal.meters)
+            for switching in plan.switchings:
+                if number in (switching.scans.start, switching.scans.stop):
+                    tell(switching.announcement(number))
+            earlier = states
+            states = plan.states_at(number)
+            conditions = self._conditions(number, events, states, normal, tell)
+            states = states._replace(actual=conditions.switching)
+            if states.actual is plan.unswitched.actual:
+                actual = normal
+            elif states.actual is not earlier.actual:
+                actual = MeteredGrid(plan.flow_in(states), normal.meters, grid)
 
-            state = actual.flow.solve(scheduled_with(grid, load_factors * conditions.load_factors))
+            try:
+                state = actual.flow.solve(scheduled_with(grid, load_factors * conditions.load_factors))
+            except (PowerFlowError, InputError) as error:
+                raise plan.blamed(error, number) from None
             values, sigmas, is_bad = self._measure(actual, state, len(meters), noise_random)
             # The scan refers to the grid as its file has it, whatever an event has switched.
             scan = normal.scan(values * conditions.reading_factors, sigmas)
+            scan, is_bad = statuses.added_to(scan, is_bad | (conditions.reading_factors != 1), states)
             if self.scans > 1:
                 scan = scan.at(number)
-            yield scan, actual.truth(state, scan, is_bad | (conditions.reading_factors != 1))
+            summary = {"model_errors": model_errors(grid, states)} if plan.switchings else {}
+            yield scan, actual.truth(state, scan, is_bad, **summary)
+
+    def _planned_switchings(self, normal: PowerFlow, random: np.random.Generator) -> SwitchingPlan:
+        plan = SwitchingPlan(normal)
+        for event in sorted(self.events, key=lambda event: event.scan):
+            if event.is_switching:
+                with naming_event(event.text or event.kind):
+                    plan.add(event.kind, event.settings, event.scans(self.scans), self.status_readings, random)
+        return plan
+
+    def _conditions(
+        self, number: int, events: list[Event], states: States, normal: MeteredGrid, tell: Callable[[str], object]
+    ) -> Conditions:
+        """Return the conditions of one scan, and tell of the events that begin with it."""
+        conditions = Conditions(states.actual, np.ones(len(normal.grid.loads)), np.ones(len(normal.meters)))
+        for event in events:
+            if event.scan == number:
+                tell(event.describe(normal.blank))
+            if number in event.scans(self.scans):
+                event.apply(conditions)
+        return conditions
 
     def _measure(
         self, metered: MeteredGrid, state: Floats, meter_count: int, random: np.random.Generator
@@ -177,12 +228,13 @@ class Simulation:
         return true_values + errors, sigmas, is_bad
 
     def _placed_events(self, metered: MeteredGrid, random: np.random.Generator) -> list[Event]:
-        """Return the events, each with the rows that it falls on."""
-        if not self.events:
+        """Return the events other than switchings, earliest first, each with the rows that it falls on."""
+        events = [event for event in self.events if not event.is_switching]
+        if not events:
             return []
         values = metered.true_values(metered.flow.solve())
         base = BaseCase(metered.grid, values, self.accuracy.sigmas(metered.meters, values))
-        return [event.placed(base, random) for event in self.events]
+        return sorted((event.placed(base, random) for event in events), key=lambda event: event.scan)
 
     def _load_factors(
         self, load_count: int, walk_random: np.random.Generator, jitter_random: np.random.Generator

@@ -50,7 +50,7 @@ def test_an_event_without_a_scan_falls_in_the_middle():
     assert Event.parse("topology@8", 9) == Event("topology", 8)
 
 
-@pytest.mark.parametrize("text", ["storm", "topology@9", "topology@-1", "topology@soon"])
+@pytest.mark.parametrize("text", ["storm", "topology@9", "topology@-1", "topology@soon", "topology@3-2"])
 def test_an_unknown_event_or_scan_is_refused(text):
     assert "KIND@SCAN" in refusal(Event.parse, text, 9)
 

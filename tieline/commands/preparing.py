@@ -37,8 +37,13 @@ def simulate(
     trend: Annotated[float, typer.Option(help="The loads' mean rise over the first 20 scans, as a share.")] = 0.02,
     event: Annotated[
         list[str] | None,
-        typer.Option(metavar="KIND[@SCAN]", help="load-step, gross-error, zero-reading or topology. Repeatable."),
+        typer.Option(
+            metavar="KIND[:SETTINGS][@SCAN]",
+            help="load-step, gross-error, zero-reading, topology, breaker, tap, shunt, island or impedance, as in "
+            "breaker:7,side=from@3, tap:8,steps=-2@4 or island:9,10@2-5. Without settings a place is drawn. Repeatable.",
+        ),
     ] = None,
+    status_readings: Annotated[bool, typer.Option(help="Write the readings that report each switching.")] = True,
     history: Annotated[
         Path | None, typer.Option(help="Make a thinly metered feeder instead, and write its smart-meter history here.")
     ] = None,
@@ -67,6 +72,7 @@ def simulate(
         jitter=jitter,
         trend=trend,
         event=event,
+        status_readings=status_readings,
         history=history,
         on_event=say,
         progress=partial(with_progress, what="Simulating", total=scans),

@@ -1,4 +1,4 @@
-"""The grid as a picture: each area in its colour, with tie lines, rejected readings and unobservable buses marked."""
+"""The grid as a picture: each area in its colour, with tie lines, open branches and the buses of note marked."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from tieline.report.page import ALARM, colour_at, legend
 from tieline.report.svg import dots, picture, segments
 from tieline_core.arrays import Floats, Ints
 from tieline_core.estimation.outcome import BAD
+from tieline_core.grid import topology
 from tieline_core.grid.areas import stations
 from tieline_core.grid.labels import natural_order
 from tieline_core.grid.tables import Grid
@@ -22,7 +23,8 @@ _WIDTH = 940
 _HEIGHT = 560
 _MARGIN = 22
 
-_OPEN_COLOUR = "#c3cad1"
+_OPEN_COLOUR = "#44515e"
+_DEAD_COLOUR = "#c3cad1"
 _TIE_COLOUR = "#111"
 _DC_COLOUR = "#6a1b9a"
 _NOT_ESTIMATED_COLOUR = "#9aa5b1"
@@ -64,37 +66,46 @@ def grid_drawing(tables: Tables) -> str:
     devices = _ends_of_dc_devices(grid)
     is_closed = tables.network.closed.all(axis=0)
     is_tie = area[branches[0]] != area[branches[1]]
-    joined = station[np.hstack([branches[:, is_closed], devices])]
+    is_open = ~topology.joining_branches(grid)
+    is_device_on = np.concatenate(topology.working_devices(grid))
+    # The layout is that of the grid file and all that has closed since, so an opening moves no bus.
+    is_drawn_together = ~is_open | topology.joining_branches(tables.network.part.equipment.grid)
+    joined = station[np.hstack([branches[:, is_drawn_together], devices])]
     points = _fitted_to_frame(layout(station_count, joined[0], joined[1]))[station]
 
     area_names = sorted(set(area.tolist()), key=natural_order)
     colours = {name: colour_at(number) for number, name in enumerate(area_names)}
     is_not_estimated = np.isin(tables.bus_status, ("unobservable", "lost")) & tables.own
+    is_dead = tables.bus_status == "deenergised"
     rejected_at = tables.scan.readings.take(tables.outcome.verdicts == BAD).buses(grid)
 
     # Later parts are drawn over earlier ones.
-    parts = [_lines(points, branches[:, ~is_closed], _OPEN_COLOUR, 0.7, dashes="2 3")]
+    opened = np.hstack([branches[:, is_open], devices[:, ~is_device_on]])
+    parts = [_lines(points, branches[:, ~is_closed & ~is_open], _DEAD_COLOUR, sizes.branch)]
+    parts.append(_lines(points, opened, _OPEN_COLOUR, sizes.branch, dashes="2 3"))
     for name, colour in colours.items():
         is_inside = is_closed & ~is_tie & (area[branches[0]] == name)
         parts.append(_lines(points, branches[:, is_inside], colour, sizes.branch))
     parts.append(_lines(points, branches[:, is_closed & is_tie], _TIE_COLOUR, sizes.tie))
-    parts.append(_lines(points, devices, _DC_COLOUR, 3, dashes="7 3"))
+    parts.append(_lines(points, devices[:, is_device_on], _DC_COLOUR, 3, dashes="7 3"))
     for name, colour in colours.items():
-        parts.append(dots(points[area == name], colour, sizes.bus))
+        parts.append(dots(points[(area == name) & ~is_dead], colour, sizes.bus))
+    parts.append(dots(points[is_dead], _DEAD_COLOUR, sizes.bus))
     parts.append(dots(points[is_not_estimated], _NOT_ESTIMATED_COLOUR, sizes.not_estimated))
     parts.append(dots(points[rejected_at], ALARM, sizes.rejected))
     if is_small:
         parts += _bus_names(grid, station, points)
 
     keys = list(colours.items())[:_MOST_AREAS_IN_LEGEND]
-    if is_tie.any():
-        keys.append(("tie line", _TIE_COLOUR))
-    if devices.size:
-        keys.append(("converter or DC link", _DC_COLOUR))
-    if is_not_estimated.any():
-        keys.append(("not estimated", _NOT_ESTIMATED_COLOUR))
-    if len(rejected_at):
-        keys.append(("rejected reading", ALARM))
+    marks = [
+        ("tie line", _TIE_COLOUR, is_tie.any()),
+        ("converter or DC link", _DC_COLOUR, is_device_on.any()),
+        ("open", _OPEN_COLOUR, opened.size),
+        ("dead", _DEAD_COLOUR, is_dead.any()),
+        ("not estimated", _NOT_ESTIMATED_COLOUR, is_not_estimated.any()),
+        ("rejected reading", ALARM, len(rejected_at)),
+    ]
+    keys += [(name, colour) for name, colour, is_shown in marks if is_shown]
     return picture("The grid", _WIDTH, _HEIGHT, parts) + legend(keys)
 
 

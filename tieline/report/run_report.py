@@ -13,6 +13,7 @@ from tieline.report import page
 from tieline.report.charts import chart
 from tieline.report.drawing import grid_drawing
 from tieline.report.plots import Curve, Plot
+from tieline.report.switching import switching_section, switchings_of
 from tieline_core.arrays import Floats, Ints
 from tieline_core.errors import listing
 from tieline_core.grid.labels import natural_order
@@ -56,8 +57,10 @@ def _estimate_sections(result: Result | Series, last: Result) -> list[str]:
         which_scan = page.note(f"At the last scan, {last.time}.")
         over_time = _voltages_over_time(result)
     converters = page.table(_rows(last.columns("converters"))) if last.scan.grid.has_dc else ""
+    switching = switching_section(last)
     return [
         page.section("The grid", which_scan, grid_drawing(last.tables)),
+        page.section("Switching", which_scan if switching else "", switching),
         page.section("Voltage profile", which_scan, _voltage_profile(last)),
         page.section("Voltages over time", over_time),
         page.section("Most loaded branches", _most_loaded_branches(last, which_scan)),
@@ -133,7 +136,8 @@ def _voltages_over_time(series: Series) -> str:
     curves = [Curve(f"bus {names[bus]}", times - times[0], voltages[:, bus]) for bus in _typical_buses(voltages)]
     plot = Plot("Voltages over time", f"seconds after {series[0].time}", "voltage (pu)", curves)
     caption = page.note("Buses are picked evenly from the lowest mean voltage to the highest.")
-    eventful = [_event_row(scan) for scan in series.summary["scans"] if _is_eventful(scan)]
+    scans = zip(series.summary["scans"], switchings_of(list(series)), strict=True)
+    eventful = [_event_row(scan, switched) for scan, switched in scans if switched or _is_eventful(scan)]
     return chart(plot) + caption + page.table(eventful)
 
 
@@ -153,12 +157,13 @@ def _is_eventful(scan: Summary) -> bool:
     return scan["status"] != "ok" or any(scan.get(key) for key in ("rejected", "event", "retrain"))
 
 
-def _event_row(scan: Summary) -> page.Row:
+def _event_row(scan: Summary, switched: str) -> page.Row:
     remarks = [scan["message"].rstrip("."), *scan.get("warnings", [])]
     return {
         "time": scan["time"],
         "status": scan["status"],
         "event": scan.get("event", ""),
+        "switched": switched,
         "rejected": listing(scan.get("rejected", [])),
         "message": "; ".join(remark for remark in remarks if remark),
     }

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tieline_core.arrays import Complexes, Floats, Ints
+from tieline_core.arrays import Bools, Complexes, Floats, Ints
 from tieline_core.errors import InputError, PowerFlowError, listing
 from tieline_core.grid.keys import Kind, kinds_of
 from tieline_core.grid.part import whole
@@ -53,14 +53,17 @@ class _Attempt(NamedTuple):
 class PowerFlow:
     """The power flow of a whole grid, which can be solved for one set of injections after another.
 
-    Generators hold their voltage whatever reactive power that takes.
+    Generators hold their voltage whatever reactive power that takes. `forming` marks the VSCs that are the slack of
+    their AC island.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, forming: Bools | None = None) -> None:
         self.grid = grid
         impedance = np.where(grid.branches.impedance == 0, _TRACE_IMPEDANCE, grid.branches.impedance)
         self.network = Network(whole(replace(grid, branches=replace(grid.branches, impedance=impedance))))
-        self._setpoints = Setpoints(grid, self.network)
+        if forming is None:
+            forming = np.zeros(len(grid.converters), dtype=bool)
+        self._setpoints = Setpoints(grid, self.network, forming)
         self._equations = NetworkEquations(self._setpoints.rows)
         self._free = np.flatnonzero(self.network.unknown.ravel())
         self._stored = self._stored_state()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from tieline_core.arrays import Bools, Complexes, Floats, Ints
@@ -17,10 +19,11 @@ from tieline_core.model.network import Network
 class Setpoints:
     """As many rows as the network has unknowns: first the orders, then the scheduled injections, then the laws.
 
-    An *order* is a value that a generator, a converter or a link holds.
+    An *order* is a value that a generator, a converter or a link holds. `forming` marks the VSCs that are the slack
+    of their AC island: whatever their controls, they hold its voltage and give the power that it needs.
     """
 
-    def __init__(self, grid: Grid, network: Network) -> None:
+    def __init__(self, grid: Grid, network: Network, forming: Bools) -> None:
         self._grid = grid
         self._network = network
         self._orders: list[Floats] = []
@@ -28,15 +31,19 @@ class Setpoints:
         alive = network.part.nodes.alive
         is_dc = network.is_dc[: network.node_count]
 
-        slack, held_vm = _slacks_and_held_voltages(grid, network)
+        holds_angle, held_vm = _slacks_and_held_voltages(grid, network)
+        island = network.part.nodes.island
+        is_formed = np.isin(island, island[grid.converters.bus[forming]])
+        slack = holds_angle & ~is_formed
+        held_vm[is_formed] = np.nan
         self.held_vm = held_vm
         """By bus: the voltage magnitude that a generator or a converter holds there, or NaN."""
         held_by_generator = ~np.isnan(held_vm)
         # A generator that holds a DC bus's voltage balances that DC grid.
         balancing = is_dc & held_by_generator
-        self._order_converters(balancing)
+        self._order_converters(balancing, forming)
         self._order_links()
-        self._order_voltages(terminals.ANGLE, slack & ~is_dc, np.radians(grid.buses.va_degree))
+        self._order_voltages(terminals.ANGLE, holds_angle & ~is_dc, np.radians(grid.buses.va_degree))
         self._order_voltages(terminals.MAGNITUDE, ~np.isnan(self.held_vm), self.held_vm)
 
         self._active_buses = np.flatnonzero(alive & ~slack & ~balancing)
@@ -66,11 +73,16 @@ class Setpoints:
         self.rows.add_device(family, name, devices[chosen])
         self._orders.append(values[chosen])
 
-    def _order_converters(self, balancing: Bools) -> None:
+    def _order_converters(self, balancing: Bools, forming: Bools) -> None:
         """Add the VSCs' orders of power, and enter the voltages that they hold in `held_vm`."""
         base_mva = self._grid.base_mva
         on = working(self._network, CONVERTER)
         converters = self._grid.converters.take(on)
+        converters = replace(
+            converters,
+            dc_control=np.where(forming[on], "none", converters.dc_control),
+            ac_control=np.where(forming[on], "voltage", converters.ac_control),
+        )
         droop = converters.vm_dc_pu - converters.droop_pu_per_mw * converters.p_dc_mw
         holds_ac = (converters.ac_control == "voltage") & np.isnan(self.held_vm[converters.bus])
         holds_dc = converters.dc_control == "voltage"
@@ -84,7 +96,8 @@ class Setpoints:
     def _check_dc_control(self, converters: Converters, balancing: Bools) -> None:
         """Refuse a live DC grid whose voltage neither a converter nor a generator controls."""
         nodes = self._network.part.nodes
-        controlled = np.append(converters.dc_bus[converters.dc_control != "power"], np.flatnonzero(balancing))
+        controlling = np.isin(converters.dc_control, ("voltage", "droop"))
+        controlled = np.append(converters.dc_bus[controlling], np.flatnonzero(balancing))
         is_dc = self._network.is_dc[: len(nodes)]
         loose = np.flatnonzero(is_dc & nodes.alive & ~np.isin(nodes.island, nodes.island[controlled]))
         if len(loose):
