@@ -29,6 +29,7 @@ from tieline_core.methods.options import Options, OptionValue, option_defaults
 from tieline_core.methods.table import DEFAULT_METHOD
 from tieline_core.results.result import Result
 from tieline_core.results.series import Series
+from tieline_core.results.switching_rows import unusable_state_warnings
 from tieline_core.running.preparation import Preparation
 
 if TYPE_CHECKING:
@@ -185,6 +186,12 @@ class Estimator:
         if given is None:
             raise InputError(f"{self.grid.name} holds no measurements, so a measurement file is needed")
         scans = self._scans_of(given)
+        if not scans:
+            self.switch(given)
+            raise InputError(
+                f"{given.path or 'this scan'} has switching readings alone. They hold from now on, but an estimate "
+                "needs meters' readings as well; `Estimator.switch` takes such readings without this error"
+            )
         if len(scans) > 1:
             self._session.expect(scans)
             return Series([self._session.estimate(one) for one in progress(scans)])
@@ -192,6 +199,18 @@ class Estimator:
         if result.error:
             raise result.error
         return result
+
+    def switch(self, readings: Measurements) -> list[str]:
+        """Put switching readings in force without estimating, and return any warnings about them.
+
+        They hold from their times, or without times from now on. Those that come with a scan need no such call.
+        """
+        readings = self._on_own_grid(readings)
+        if not readings.has_only_switching:
+            raise InputError(
+                "`switch` takes only the types status, ratio, shift, tap and shunt_q; `estimate` takes all"
+            )
+        return [*self._session.record_switching(readings).warnings, *unusable_state_warnings(readings)]
 
     def _scans_of(self, given: Measurements) -> list[Measurements]:
         """Prepare the measurements, unless `__init__` has just done so.
@@ -206,7 +225,11 @@ class Estimator:
         return self._prepare(given)
 
     def _prepare(self, given: Measurements) -> list[Measurements]:
-        """Check that the measurements are of this grid, split them into scans, and add pseudo-measurements."""
+        """Split the measurements into scans, and add pseudo-measurements."""
+        return self._preparation.scans(self._on_own_grid(given))
+
+    def _on_own_grid(self, given: Measurements) -> Measurements:
+        """Return the measurements as those of this grid, or raise InputError if they cannot be."""
         if not isinstance(given, Measurements):
             raise InputError(f"a scan comes from read_measurements or with_values; this is {type(given).__name__}")
         if given.grid is not self.grid:
@@ -215,7 +238,7 @@ class Estimator:
                     f"these measurements were read for {given.grid.name}; read them again for {self.grid.name}"
                 )
             given = replace(given, grid=self.grid)
-        return self._preparation.scans(given)
+        return given
 
 
 class _PreparedScans:

@@ -27,6 +27,7 @@ from tieline_core.grid.division import Division
 from tieline_core.grid.inner_switching import switched_inside
 from tieline_core.grid.part import Part
 from tieline_core.grid.switching import SwitchingState
+from tieline_core.learning.switching_fit import fitted_to_switching
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.measurements.scan import Scan
@@ -106,10 +107,10 @@ class AreaEstimator:
         file's. Returns None if the plan does not suit that, or the scan's meters, so that another must be made.
         """
         began_at = time.perf_counter()
-        readings = scan or self._no_readings
+        switching = switching or self.part.equipment.normal_state
+        readings = fitted_to_switching(scan or self._no_readings, self.part.equipment, switching)
         has_new_meters = self._distributor.admit(readings.readings)
         own_scan = self._distributor.scans(readings, None if plan.time == UNTIMED else plan.time)[0]
-        switching = switching or self.part.equipment.normal_state
         if plan.fresh:
             party = self._new_party(plan, switching)
         else:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -93,7 +93,7 @@ class FarEndHistory:
             now = getattr(state, column)[ties]
             differs = (now != getattr(self._equipment.normal_state, column)[ties]) & ~np.isnan(now)
             for tie, value in zip(ties[differs], now[differs].astype(complex).tolist(), strict=True):
-                name = {"branch": str(grid.branches.id[tie]), "phase": PHASES[grid.branch_phase[tie]]}
+                name: dict[str, Any] = {"branch": str(grid.branches.id[tie]), "phase": PHASES[grid.branch_phase[tie]]}
                 values.append(FarEndValue(**name, column=column, value=value.real, imaginary=value.imag))
         return values
 

@@ -76,11 +76,16 @@ class _ParsedFile:
 class Inbox:
     """The scan files in one folder.
 
-    `read` gives a file's content, `store` knows which scans have a result, and `switching` takes the switching readings.
+    `read` gives a file's content, `store` knows which scans have a result, and `switching` takes its switching.
     """
 
     def __init__(
-        self, folder: Path, config: Config, store: ResultStore, switching: SwitchingStore, read: Callable[[Path], ScanFile]
+        self,
+        folder: Path,
+        config: Config,
+        store: ResultStore,
+        switching: SwitchingStore,
+        read: Callable[[Path], ScanFile],
     ) -> None:
         make_subfolders(folder)
         self.pending: dict[float, PendingScan] = {}

@@ -66,7 +66,9 @@ class ScanReader:
         if not len(on_ties):
             return []
         named = listing(given.describe(on_ties))
-        return [f"a status without a side sets only this area's end of a tie line; the other area sets its own: {named}"]
+        return [
+            f"a status without a side sets only this area's end of a tie line; the other area sets its own: {named}"
+        ]
 
     def _with_advice_on_taps(self, error: FileError) -> FileError:
         """Say where a tap changer may be that this part lacks, since the whole grid's file may well have it."""

@@ -1,6 +1,6 @@
 """An area's switching through time, kept in its folder so that it outlives a restart.
 
-switching.json holds the area's own switching readings and what it knows of its ties' far ends, all by the elements' ids.
+switching.json holds the area's own switching readings and what it knows of its ties' far ends, by the elements' ids.
 It is replaced by a rename, before the file that brought a reading leaves taken/. So after a crash a reading is in one
 of the two, or in both. For that last case switching.json also names the files in taken/ that it has taken in.
 """
@@ -28,7 +28,7 @@ from tieline_protocol.logs import log
 SWITCHING = "switching.json"
 
 _MOST_BYTES = 4_000_000
-"""The budget of the log, which is written whole with each file that has switching readings. It holds 20,000 such scans."""
+"""The budget of the log, which is written whole with each file that has switching readings: 20,000 such scans."""
 
 
 class _Document(BaseModel):

@@ -57,7 +57,7 @@ class EventSettings:
     @classmethod
     def of(cls, given: Mapping[str, object]) -> EventSettings:
         """Take settings from Python, each a value or a list of them. One that is None is left out."""
-        values = {}
+        values: dict[str, tuple[str, ...]] = {}
         for name, value in given.items():
             if isinstance(value, bool):
                 values[name] = ("yes" if value else "no",)

@@ -110,7 +110,7 @@ class Event:
 
     @property
     def is_switching(self) -> bool:
-        """Whether its kind is one of `SWITCHINGS`. The methods for placing, describing and applying are not for those."""
+        """Whether its kind is one of `SWITCHINGS`. Those are placed, described and applied by their plan."""
         return self.kind in SWITCHINGS
 
     def scans(self, count: int) -> range:

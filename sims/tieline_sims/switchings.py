@@ -192,10 +192,13 @@ def _tap(settings: EventSettings, before: Situation) -> Operation:
         return _changer_moved(settings, before, rows, named)
 
     if how == "shift":
-        name, noun, unit = ("shift_degree", "phase shift", "°")
+        name = "shift_degree"
+        noun = "phase shift"
+        unit = "°"
         values = np.full(len(rows), settings.number("shift"))
     else:
-        name, noun, unit = ("ratio", "ratio", "")
+        name = noun = "ratio"
+        unit = ""
         if how == "ratio":
             values = np.full(len(rows), settings.number("ratio", is_positive=True))
         else:

@@ -40,7 +40,8 @@ def simulate(
         typer.Option(
             metavar="KIND[:SETTINGS][@SCAN]",
             help="load-step, gross-error, zero-reading, topology, breaker, tap, shunt, island or impedance, as in "
-            "breaker:7,side=from@3, tap:8,steps=-2@4 or island:9,10@2-5. Without settings a place is drawn. Repeatable.",
+            "breaker:7,side=from@3, tap:8,steps=-2@4 or island:9,10@2-5. "
+            "Without settings a place is drawn. Repeatable.",
         ),
     ] = None,
     status_readings: Annotated[bool, typer.Option(help="Write the readings that report each switching.")] = True,

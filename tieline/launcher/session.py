@@ -18,6 +18,7 @@ from tieline_core.grid.division import Division, cut
 from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.part import Part, switched_whole
 from tieline_core.grid.tables import Grid
+from tieline_core.learning.switching_fit import fitted_to_switching
 from tieline_core.measurements.readings import Measurements
 from tieline_core.measurements.switching_log import SwitchingLog
 from tieline_core.measurements.voltmeters import NO_VERDICTS, count_voltmeters, supply_verdicts
@@ -118,16 +119,22 @@ class Session:
         if self.options.entry.needs_times:
             self._require_next_time(scan)
         began = time.perf_counter()
+        scan = self.record_switching(scan)
         self._follow_switching(scan)
+        scan = fitted_to_switching(scan, self._assembly.entire.equipment, self._switching)
         if self._distributor.admit(scan.readings):
             self.team.assign(self._distributor.meters)
         reports = self.team.estimate(self._distributor.scans(scan, scan.time))
         seconds = time.perf_counter() - began
         return Result(self._assembly, scan, self._distributor.placement, reports, self._run, seconds)
 
+    def record_switching(self, given: Measurements) -> Measurements:
+        """Put the switching readings among these in force. Returns them all, with any warnings about that."""
+        warnings = self.switching_log.record(given)
+        return replace(given, warnings=(*given.warnings, *warnings)) if warnings else given
+
     def _follow_switching(self, scan: Measurements) -> None:
         """Have the parties process the topology if this scan changes it, and do the same for the result tables."""
-        self.switching_log.record(scan)
         switching = self.switching_log.state_at(scan.time)
         entire = self._assembly.entire
         has_switched = switching is not self._switching

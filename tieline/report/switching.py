@@ -36,7 +36,9 @@ def switching_section(result: Result) -> str:
         notes.append(f"Dead: bus {listing(grid.bus_names(dead), _MOST_DEAD_BUSES)}.")
     references = list(dict.fromkeys(grid.buses.id[part.nodes.reference].tolist()))
     if len(references) > 1:
-        notes.append(f"There are {len(references)} live islands. Their angles are taken from bus {listing(references)}.")
+        notes.append(
+            f"There are {len(references)} live islands. Their angles are taken from bus {listing(references)}."
+        )
     table = [{"element": name, "in this scan": given, "in the grid file": in_file} for name, in_file, given in rows]
     return "".join(page.note(note) for note in notes) + page.table(table)
 

@@ -88,9 +88,12 @@ def _part_of(entire: Part, division: Division, party: int, loans: Loans) -> Part
 def _equipment_of(entire: Equipment, division: Division, party: int) -> Equipment:
     grid = entire.grid
     own = division.of_bus == party
+    is_held_branch = own[grid.branches.from_bus] | own[grid.branches.to_bus]
+    # A tie line's whole matrix is needed to open it at the far end. A shunt has the branch -1.
+    of_held_branch = np.append(is_held_branch, False)[grid.admittances.branch]
     kept: dict[str, Bools] = {
-        "branches": own[grid.branches.from_bus] | own[grid.branches.to_bus],
-        "admittances": own[grid.admittances.bus],
+        "branches": is_held_branch,
+        "admittances": own[grid.admittances.bus] | of_held_branch,
         "loads": own[grid.loads.bus],
         "generators": own[grid.generators.bus],
         "shunt_steps": own[grid.shunt_steps.bus],

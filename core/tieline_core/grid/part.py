@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from tieline_core.arrays import Bools, Ints
-from tieline_core.grid import supply
+from tieline_core.grid import coupled_elements, supply
 from tieline_core.grid.configuration import Configuration, Nodes, Ports, Sharing
 from tieline_core.grid.equipment import Equipment
 from tieline_core.grid.switching import SwitchingState
@@ -32,7 +32,10 @@ class Part:
             vm_pu=np.ones(len(grid.buses)),
             va_degree=self.nodes.angle_degree,
         )
-        return replace(grid, buses=buses)
+        admittances = coupled_elements.without_open_conductors(grid, self.nodes.alive)
+        if not self.own[admittances.bus].all():  # the currents at a tie's far end are the neighbour's
+            admittances = admittances.take(self.own[admittances.bus])
+        return replace(grid, buses=buses, admittances=admittances)
 
     @property
     def name(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tieline_core.arrays import Bools, Complexes, Floats, Ints
+from tieline_core.grid import coupled_elements
 from tieline_core.grid.tables import Grid
 
 BRANCH_SETTINGS = ("tap", "ratio", "shift_degree", "impedance", "from_shunt", "to_shunt")
@@ -91,6 +92,7 @@ class SwitchingState:
             grid,
             buses=replace(grid.buses, shunt=self.shunt),
             branches=branches,
+            admittances=coupled_elements.with_settings(grid, branches, self.shunt),
             converters=replace(grid.converters, in_service=self.converter_on),
             links=replace(grid.links, in_service=self.link_on),
         )

@@ -9,7 +9,7 @@ such errors did in the history.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,13 +84,29 @@ class Expectation:
     """The rows of the scan's readings that the other inputs contradict."""
     is_unlike_history: bool
     """Whether the inputs are unlike any that the model learned from."""
+    usual: Values
+    """What the history says of the injections without any input."""
     has_jumped: bool = False
     """Whether the inputs show a sudden change in some injection."""
+    added: list[int] = field(default_factory=list)
+    """The rows of the scan's readings that are these predictions."""
+    sigmas_of_rejected: list[float] = field(default_factory=list)
+    """Beside `rejected`: their sigmas as they were given."""
+    switched: list[str] = field(default_factory=list)
+    """What has been switched, if the model does not fit that. Its predictions are then the `usual` values."""
 
     def judged(self, estimated: Floats) -> tuple[dict[str, Any], list[str]]:
         """Compare the prediction with the estimated injections. Return the summary's entry, and warnings."""
         drift = float(np.mean(np.abs(estimated - self.values) > _FAR_OFF_SIGMAS * self.sigmas))
         retrain = drift > _RETRAINING_SHARE or self.is_unlike_history
+        entry = {"model": self.name, "replaced_inputs": self.replaced, "drift": drift, "retrain": retrain}
+        entry["fits_switching"] = not self.switched
+        if self.switched:
+            warning = (
+                f"{self.name} no longer fits the switching of {listing(self.switched)}, so the mean injections of its "
+                "history stand in, with wide sigmas; if the switching is to last, edit the grid file and retrain it"
+            )
+            return entry | {"replaced_inputs": [], "retrain": True}, [warning]
         warnings = []
         if self.replaced:
             warnings.append(f"{self.name} replaced these bad or missing inputs: {listing(self.replaced)}")
@@ -102,7 +118,6 @@ class Expectation:
             warnings.append(f"it is time to retrain {self.name}: the SCADA readings are unlike its history")
         elif retrain:
             warnings.append(f"it is time to retrain {self.name}: {drift:.0%} of its injections are far off")
-        entry = {"model": self.name, "replaced_inputs": self.replaced, "drift": drift, "retrain": retrain}
         return entry, warnings
 
 
@@ -119,13 +134,17 @@ class LearnedInjections:
         self._output_places = outputs.places()
         # A site is a bus, or one end of a branch or device, whatever is measured there.
         self._input_sites = (inputs.element * 2 + inputs.side) * len(TABLES) + TABLE_OF[inputs.type]
+        least_sigmas = _SIGMA_SHARE_AFTER_JUMP * model.output_mean
+        self._usual = Values(model.output_mean, np.hypot(model.output_scale, least_sigmas))
         self._errors_by_time: dict[float, Values] = {}
 
     def require_meters(self, given: Measurements) -> None:
         """Raise a FileError if these readings lack too many of the model's inputs."""
         places = given.readings.places()
         lacking = ~np.isin(self._input_places, places)
-        unknown = np.setdiff1d(places[~is_slow(given)], np.append(self._input_places, self._output_places))
+        unknown = np.setdiff1d(
+            places[~is_slow(given) & ~given.readings.is_switching], np.append(self._input_places, self._output_places)
+        )
         limit = _MOST_LACKING_AMONG_OTHERS if len(unknown) else _MOST_LACKING
         if lacking.mean() > limit:
             names = listing(self._input_names[lacking])
@@ -156,12 +175,13 @@ class LearnedInjections:
             jumps = model.explain_by_jumps(inputs, covariance, int(contradicted.sum()))
             if is_unlike_history or jumps.chi_square < chi_square + self._allowance_for_jump(contradicted):
                 sigmas = np.hypot(np.hypot(sigmas, jumps.sizes), _SIGMA_SHARE_AFTER_JUMP * values)
-                return Expectation(self.name, self.outputs, values, sigmas, [], [], is_unlike_history, has_jumped=True)
+                widened = Expectation(self.name, self.outputs, values, sigmas, [], [], is_unlike_history, self._usual)
+                return replace(widened, has_jumped=True)
 
         # On a thinly metered grid only the model can tell a wrong meter, so the estimate does without it too.
         rejected = np.flatnonzero(np.isin(scan.readings.places(), self._input_places[contradicted])).tolist()
         replaced = self._input_names[cleaned.replaced].tolist()
-        return Expectation(self.name, self.outputs, values, sigmas, replaced, rejected, is_unlike_history)
+        return Expectation(self.name, self.outputs, values, sigmas, replaced, rejected, is_unlike_history, self._usual)
 
     def _allowance_for_jump(self, contradicted: Bools) -> float:
         """Return by how much a jump's chi-square may exceed that of wrong meters, and the jump still be chosen."""
@@ -178,9 +198,11 @@ class LearnedInjections:
             self._remember_errors(expected, values_at(scan, self._output_places), scan.time)
         if expected.rejected:
             sigmas = scan.sigmas.astype(float)
+            expected = replace(expected, sigmas_of_rejected=sigmas[expected.rejected].tolist())
             sigmas[expected.rejected] = np.inf
             scan = replace(scan, sigmas=sigmas)
         filled = filled_in(scan, self.outputs, predicted.values, predicted.sigmas)
+        expected = replace(expected, added=list(range(len(scan), len(filled))))
         return replace(filled, learned=(*scan.learned, expected))
 
     def _with_earlier_errors(self, predicted: Values, time: float) -> Values:

@@ -17,6 +17,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tieline_core.arrays import Bools, Columns, Floats, Ints, pointers, positions, spans
+from tieline_core.grid import coupled_elements
 from tieline_core.grid.shunt_banks import ShuntBanks
 from tieline_core.grid.switching import SwitchingState
 from tieline_core.grid.tables import DC, Grid
@@ -45,6 +46,10 @@ _ROUNDING_OF_A_TAP = 1e-3
 """A tap and a ratio or shift of the same time agree if they are this close, since telemetry rounds to a few digits."""
 _ROUNDING_OF_UNITS = 1e-12
 """A reading this close to the grid file's value, relatively, is that value after a change of units."""
+_CANNOT_BE_SWITCHED = (
+    "cannot be switched: the grid lacks the admittances of all its conductors as closed; if the first release wrote "
+    "it, run `tieline convert` or `tieline split --update` again on the original file"
+)
 _POSITION_SPAN = 2**32
 """A branch's row times this, plus a position, is one number for the two."""
 
@@ -184,10 +189,14 @@ class Settings:
             cause = "the grid file lacks its impedance, or the method cannot model it"
             faults.append(Fault(row, f"branch {name} cannot be closed: {cause}"))
         ends = []
+        unswitchable = coupled_elements.unswitchable(self.grid)
         for side, name in enumerate(meter_type.sides):
             at_end = given.readings.both_ends[rows] | (given.readings.side[rows] == side)
             settings = self.first[str(meter_type.quantity).format(name)] + elements[at_end]
             ends.append(SettingValues(rows[at_end], settings, values[at_end]))
+            is_refused = unswitchable[elements[at_end]] & (values[at_end] != self._normal_values[settings])
+            for row, branch in zip(rows[at_end][is_refused].tolist(), elements[at_end][is_refused], strict=True):
+                faults.append(Fault(row, f"branch {self.grid.branches.id[branch]} {_CANNOT_BE_SWITCHED}"))
         return ends
 
     def _each_phase(self, given: Measurements, rows: Ints, table: str) -> tuple[Ints, Ints]:
@@ -252,8 +261,10 @@ class Settings:
         return values
 
     def _shares_of_phases(self, rows: Ints, buses: Ints) -> Floats:
-        """Each phase's share of a shunt reading: as in the grid file, or equal where that has no shunt at the bus."""
-        sizes = np.abs(self.normal.shunt.imag[buses])
+        """Each phase's share of a shunt reading: that of the shunts in the grid file, or equal where it has none."""
+        installed = np.abs(self.normal.shunt.imag)
+        np.maximum.at(installed, self.grid.shunt_steps.bus, np.abs(self.grid.shunt_steps.shunt.imag))
+        sizes = installed[buses]
         sizes = np.where(np.bincount(rows, sizes)[rows] > 0, sizes, 1.0)
         return sizes / np.bincount(rows, sizes)[rows]
 

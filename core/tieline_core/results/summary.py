@@ -12,6 +12,7 @@ from tieline_core.estimation.outcome import BAD, CRITICAL, Outcome
 from tieline_core.grid.supply import LIVE_VOLTAGE
 from tieline_core.measurements.meters import CODES
 from tieline_core.results import gaps
+from tieline_core.results.switching_rows import unusable_state_warnings
 from tieline_core.results.tables import Tables
 from tieline_core.results.traffic import TOTALS, series_traffic
 
@@ -64,6 +65,7 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
             *standing_warnings,
             *outcome.warnings,
             *fit_warnings,
+            *unusable_state_warnings(tables.scan),
             *_dead_bus_warnings(tables),
             *_sourceless_island_warnings(tables),
             *learned_warnings,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tieline_core.arrays import Bools, Floats, Ints, Labels, wrap_angle
 from tieline_core.estimation.observability import computable
-from tieline_core.estimation.outcome import VERDICTS, Outcome
+from tieline_core.estimation.outcome import OK, VERDICTS, Outcome
 from tieline_core.grid.tables import DC, PHASES
 from tieline_core.measurements.meters import TYPES, Meters
 from tieline_core.measurements.readings import Measurements
@@ -20,6 +20,7 @@ from tieline_core.model.equations import NetworkEquations, RowList
 from tieline_core.model.network import Network
 from tieline_core.results.device_tables import station_buses, station_table, vsc_table
 from tieline_core.results.loading import loading_percent
+from tieline_core.results.switching_rows import are_taken, given_columns
 
 Table = dict[str, NDArray[Any]]
 """Columns of one length, by name."""
@@ -27,7 +28,7 @@ Table = dict[str, NDArray[Any]]
 _AC_TABLES = ("buses", "branches", "measurements")
 _DC_TABLES = ("dc_buses", "dc_lines", "converters")
 _DC_BUS_COLUMNS = ("bus", "area", "vm_pu", "p_mw", "vm_sigma_pu", "status")
-_NOT_OF_DC_LINES = ("phase", "q_from_mvar", "q_to_mvar")
+_NOT_OF_DC_LINES = ("phase", "q_from_mvar", "q_to_mvar", "ratio", "shift_degree", "tap")
 _TYPE_IS_ANGLE = np.array([meter_type.dimension == "angle" for meter_type in TYPES])
 
 
@@ -134,11 +135,11 @@ class Tables:
         if not len(normalized):
             normalized = np.full(len(readings), np.nan)
         given = self.scan.columns()
-        table = {
+        table: Table = {
             **{name: given[name] for name in ("id", "type", "element", "side", "phase", "value") if name in given},
             "estimate": self._reading_estimates() / readings.scale,
             "normalized_residual": np.where(normalized < 0, np.nan, normalized),
-            "status": np.array(VERDICTS)[self.outcome.verdicts],
+            "status": np.array(VERDICTS)[np.where(are_taken(self.scan), OK, self.outcome.verdicts)],
             "sigma": given["sigma"],
         }
         return table | {name: given[name] for name in ("unit", "source") if name in given}
@@ -208,7 +209,7 @@ class Tables:
         lost = self.lost[branches.from_bus] | self.lost[branches.to_bus]
         table["status"] = _status(dead=~(closed[FROM] | closed[TO]), unknown=unknown, lost=lost)
         table["loading_percent"] = loading_percent(branches, table)
-        return table
+        return table | given_columns(branches)
 
     def _powers(self, at: Ints) -> tuple[Floats, Floats]:
         """P and Q at these terminals, in per unit."""

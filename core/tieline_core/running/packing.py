@@ -50,8 +50,17 @@ def pack_part(part: Part) -> dict[str, Any]:
             "reference": equipment.grid.buses.reference,
             "va_degree": equipment.grid.buses.va_degree,
             "foreign_ports": {name: column.tolist() for name, column in equipment.foreign_ports.columns().items()},
+            "admittances": _closed_admittances(part),
         },
     }
+
+
+def _closed_admittances(part: Part) -> dict[str, Any] | None:
+    """The equipment's admittances, unless they are those of the switched grid. JSON has no complex numbers."""
+    entries = part.equipment.grid.admittances
+    if entries is part.grid.admittances:
+        return None
+    return entries.columns() | {"value": np.ascontiguousarray(entries.value).view(float)}
 
 
 def unpack_part(packed: dict[str, Any], grid: Grid | None = None) -> Part:
@@ -73,6 +82,9 @@ def unpack_part(packed: dict[str, Any], grid: Grid | None = None) -> Part:
         reference=np.asarray(extra["reference"], dtype=bool),
         va_degree=np.asarray(extra["va_degree"], dtype=float),
     )
+    if closed := extra.get("admittances"):
+        values = np.array(closed["value"], dtype=float).view(complex)
+        grid = replace(grid, admittances=tables.Admittances.of(**closed | {"value": values}))
     equipment = Equipment(
         name=packed["name"],
         grid=replace(grid, buses=buses),

@@ -32,6 +32,8 @@ class Preparation:
     def scans(self, given: Measurements) -> list[Measurements]:
         """One scan for each time at which the grid is estimated, earliest first."""
         scans = list(aligned(given, self.slots, hold=not self.learned))
+        if not scans:
+            return []
         for injections in self.learned:
             injections.require_meters(given)
             scans = [injections.fill_in(scan) for scan in scans]

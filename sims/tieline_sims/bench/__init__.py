@@ -26,7 +26,7 @@ class BenchmarkSettings:
     """Whether to make a small run, for a first look."""
     progress: Progress = iter
     grid: str | None = None
-    """For traffic: the one grid to use."""
+    """For traffic, switching and topology: the one grid to use."""
     area_counts: list[int] | None = None
     """For traffic: the numbers of areas to try."""
     feeder: Path | None = None
@@ -51,6 +51,18 @@ def _methods(settings: BenchmarkSettings) -> Findings:
     return methods(settings.quick, settings.feeder, settings.progress)
 
 
+def _switching(settings: BenchmarkSettings) -> Findings:
+    from tieline_sims.bench.switching import switching
+
+    return switching(settings.quick, settings.grid, settings.progress)
+
+
+def _topology(settings: BenchmarkSettings) -> Findings:
+    from tieline_sims.bench.switched_series import topology
+
+    return topology(settings.quick, settings.grid, settings.progress)
+
+
 def _endurance(settings: BenchmarkSettings) -> Findings:
     from tieline_sims.bench.endurance import endurance
 
@@ -62,4 +74,6 @@ BENCHMARKS: dict[str, Callable[[BenchmarkSettings], Findings]] = {
     "traffic": _traffic,
     "methods": _methods,
     "endurance": _endurance,
+    "switching": _switching,
+    "topology": _topology,
 }

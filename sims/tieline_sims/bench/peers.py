@@ -50,6 +50,9 @@ class PowerGridModel:
         for name in ("sym_voltage_sensor", "sym_power_sensor"):
             self._update[name] = self._library.initialize_array("update", name, len(self._input[name]))
             self._update[name]["id"] = self._input[name]["id"]
+        self._status_rows = np.flatnonzero(types == CODES["status"])
+        self._switched = self._library.initialize_array("update", "generic_branch", len(self._status_rows))
+        self._switched["id"] = self._input["generic_branch"]["id"][scan.readings.element[self._status_rows]]
 
     def first(self) -> Voltages:
         """Build the model anew, and estimate the scan that it was given."""
@@ -57,8 +60,11 @@ class PowerGridModel:
         return self._solve()
 
     def next(self, values: Floats) -> Voltages:
-        """Update the model with new values of the same readings, and estimate them."""
+        """Update the model with new values of the same readings, and estimate them. A status is for both ends."""
         self._put_values(self._update, values)
+        if len(self._status_rows):
+            self._switched["from_status"] = self._switched["to_status"] = values[self._status_rows]
+            self._update["generic_branch"] = self._switched
         self._model.update(update_data=self._update)
         return self._solve()
 

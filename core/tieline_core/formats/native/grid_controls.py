@@ -118,8 +118,8 @@ def with_shunts_of(grid: Grid, shunts: list[grid_schema.Shunt], buses: list[int]
     if not rows:
         return grid
     steps = replace(ShuntSteps.of_rows(rows), id=as_labels(row["id"] for row in rows))
-    shunt = grid.buses.shunt + _switched_in(steps, len(grid.buses))
-    return replace(grid, shunt_steps=steps, buses=replace(grid.buses, shunt=shunt))
+    total = grid.buses.shunt + _switched_in(steps, len(grid.buses))
+    return replace(grid, shunt_steps=steps, buses=replace(grid.buses, shunt=total))
 
 
 def fixed_shunts(grid: Grid) -> Complexes:

@@ -27,6 +27,7 @@ from tieline_core.formats.tables.measurement_file import OPTIONAL, REQUIRED, mea
 from tieline_core.formats.tables.table import Table
 from tieline_core.formats.text import write_atomically
 from tieline_core.grid.checks import checked
+from tieline_core.grid.coupled_elements import has_rows_at_open_ends
 from tieline_core.grid.labels import as_labels
 from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, RATINGS, Grid
 from tieline_core.measurements.readings import Measurements
@@ -69,7 +70,7 @@ def grid_from_json(document: Entry, path: Path, needs_source: bool = True) -> Gr
     """
     file = _validated(document, path)
     entries = {table: _entries_of(file, layout) for table, layout in LAYOUTS.items()}
-    shunts = [{"place": f"shunts, entry {number}"} | vars(row) for number, row in enumerate(file.shunts, 1)]
+    shunts: list[Entry] = [{"place": f"shunts, entry {number}"} | vars(row) for number, row in enumerate(file.shunts, 1)]
     _replace_ids_by_positions(entries | {"shunt_steps": shunts}, path)
     tables = {table: _build_table(table, listed) for table, listed in entries.items()}
     grid = Grid(file.name or path.stem, file.base_mva, **tables, credit=file.credit)
@@ -232,7 +233,7 @@ def grid_to_json(grid: Grid) -> str:
     lists = _entry_lists(grid)
     head = {
         "format": GRID_FORMAT,
-        "version": 2 if _keys_of_version_2(lists) else 1,
+        "version": 2 if _keys_of_version_2(lists) or has_rows_at_open_ends(grid) else 1,
         "name": grid.name,
         "credit": grid.credit,
         "base_mva": grid.base_mva,

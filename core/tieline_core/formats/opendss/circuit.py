@@ -12,6 +12,7 @@ import numpy as np
 
 from tieline_core.arrays import Complexes
 from tieline_core.errors import FileError
+from tieline_core.formats.opendss.controls import Regulator, capacitor_step_counts, regulators, switch_in
 from tieline_core.formats.opendss.script import Engine
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
@@ -66,6 +67,8 @@ class Element:
     wires: set[tuple[Node, Node]]
     """The nodes that each conductor joins, from the first terminal to the second."""
     enabled: bool = True
+    rating_ka: float = 0.0
+    """The normal current of a passive element, at its first terminal."""
 
     @property
     def kind(self) -> str:
@@ -98,6 +101,10 @@ class Circuit:
     """Those that are enabled, as they were solved."""
     closed: dict[str, Element]
     """By name: every passive element as it would be if enabled and closed."""
+    regulators: dict[str, Regulator]
+    """By a transformer's name."""
+    banks: dict[str, list[Element]]
+    """By a capacitor's name: the element with one step switched in, then with two, and so on."""
 
 
 def solved_circuit(engine: Engine, path: Path) -> Circuit:
@@ -111,7 +118,8 @@ def solved_circuit(engine: Engine, path: Path) -> Circuit:
         raise FileError(path, [(name, "it is defined twice") for name in repeated])
     elements = _enabled_elements(engine, names)
     closed = _closed_elements(engine, [name for name in names if _kind_of(name) in PASSIVE], elements)
-    return Circuit(engine.Circuit.Name(), volts, base_kv, _rated_kv(engine), elements, closed)
+    name = engine.Circuit.Name()
+    return Circuit(name, volts, base_kv, _rated_kv(engine), elements, closed, regulators(engine), _banks(engine))
 
 
 def _solve(engine: Engine, path: Path) -> None:
@@ -207,6 +215,7 @@ def _active_element(engine: Engine, name: str, node_order: list[Node]) -> Elemen
         powers=powers @ incidence,
         opened=frozenset(opened),
         wires=wires,
+        rating_ka=active.NormalAmps() / 1000 if _kind_of(name) in PASSIVE else 0.0,
     )
 
 
@@ -225,6 +234,20 @@ def _closed_elements(engine: Engine, passive: list[str], solved: list[Element]) 
         for element in _enabled_elements(engine, idle):
             closed[element.name] = replace(element, enabled=element.name in were_enabled)
     return {name: closed[name] for name in passive}
+
+
+def _banks(engine: Engine) -> dict[str, list[Element]]:
+    """Read every capacitor at each of its steps. All must be enabled and closed."""
+    step_counts = capacitor_step_counts(engine)
+    banks: dict[str, list[Element]] = {name: [] for name in step_counts}
+    for step in range(1, max(step_counts.values(), default=0) + 1):
+        names = [name for name, count in step_counts.items() if count >= step]
+        for name in names:
+            switch_in(engine, name, step)
+        engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        for element in _enabled_elements(engine, names):
+            banks[element.name].append(element)
+    return banks
 
 
 def _rated_kv(engine: Engine) -> list[float]:

@@ -37,7 +37,8 @@ def without_inner_nodes(circuit: Circuit) -> Circuit:
         return _kron_reduced(element, is_inner, to_ground)
 
     closed = {name: reduced(element) for name, element in circuit.closed.items() if name not in merged}
-    return replace(circuit, elements=[reduced(element) for element in others], closed=closed)
+    banks = {name: [reduced(step) for step in steps] for name, steps in circuit.banks.items() if name not in merged}
+    return replace(circuit, elements=[reduced(element) for element in others], closed=closed, banks=banks)
 
 
 def _inner_nodes(element: Element, users: Counter[Node]) -> Bools:

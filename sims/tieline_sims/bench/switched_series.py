@@ -122,7 +122,7 @@ def distance(result: Result, other: Result) -> float:
 
 
 def _phasors(result: Result) -> np.ndarray:
-    dc = result.columns("dc_buses")["vm_pu"] if result.scan.grid.has_dc else []
+    dc = result.columns("dc_buses")["vm_pu"] if result.scan.grid.has_dc else np.empty(0)
     return np.append(result.vm * np.exp(1j * np.radians(result.va)), dc)
 
 
@@ -162,7 +162,9 @@ def topology(quick: bool, case: str | None = None, progress: Progress = iter) ->
     """Follow 200 random switchings, or 20 if `quick`, on each of `GRIDS` or on the one `case`."""
     compile_from_now_on()
     count = 20 if quick else 200
-    findings = Findings("Topology", [f"{count} random switchings in {AREAS} areas, against fresh runs on edited files."])
+    findings = Findings(
+        "Topology", [f"{count} random switchings in {AREAS} areas, against fresh runs on edited files."]
+    )
     rows: list[Row] = []
     for name in progress([case] if case else GRIDS[:1] if quick else GRIDS):
         grid = with_tap_changers(load_case(name))
@@ -171,7 +173,9 @@ def topology(quick: bool, case: str | None = None, progress: Progress = iter) ->
             label = f"{grid.name}, {coupling}"
             findings.figures.append(Figure(f"{label}: largest distance (pu)", _LARGEST_DISTANCE, found.distance))
             findings.figures.append(Figure(f"{label}: scans with other statuses", 0, len(found.differing_scans)))
-        rows += [{"grid": grid.name, "switching": kind, "count": kinds[kind]} for kind in sorted(kinds.keys() - {"none"})]
+        rows += [
+            {"grid": grid.name, "switching": kind, "count": kinds[kind]} for kind in sorted(kinds.keys() - {"none"})
+        ]
     findings.tables["switchings"] = rows
     return findings
 
