@@ -134,3 +134,17 @@ def refusal(read, *arguments, **settings):
     with pytest.raises(tieline.InputError) as caught:
         read(*arguments, **settings)
     return str(caught.value)
+
+
+def table_of(grid, text):
+    """Readings from CSV text with a header. Rows may be indented."""
+    names, *rows = (line.strip().split(",") for line in text.strip().splitlines())
+    cells = dict(zip(names, zip(*rows, strict=True), strict=True))
+    return measurements_from(Table("test.csv", list(range(2, len(rows) + 2)), cells), grid)
+
+
+def with_switching(grid, scan, *rows):
+    """A scan of an edited copy of the grid, as one of the grid itself with rows `type,element,side,phase,value`."""
+    lines = [f"s{number},{row}," for number, row in enumerate(rows)]
+    given = table_of(grid, "\n".join(["id,type,element,side,phase,value,sigma", *lines]))
+    return replace(scan, grid=grid).followed_by(given)

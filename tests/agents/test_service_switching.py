@@ -1,12 +1,16 @@
 """Switching in running services, against fresh runs on grids that are edited to match."""
 
 import re
+import shutil
 
+import numpy as np
 import pytest
 
-from helpers import case
+from helpers import SAMPLES, case, refusal
 from switched_services import PATIENT, assert_equals_fresh_run, in_threads, scan_and_answer, switching
 from tieline.deployment.folders import Addresses, deploy
+from tieline_agents.switching_store import SwitchingStore
+from tieline_core.grid.division import Division, cut
 from tieline_core.methods.options import Options
 from tieline_sims.bench.local_deployment import LocalDeployment, wait_until
 
@@ -95,7 +99,21 @@ def test_a_tie_without_a_link_names_the_update(tmp_path):
             summary = deployment.summary(name, 0)
             assert summary["status"] == "partial"
             assert "tieline split --update" in " ".join(summary["warnings"])
-        # Only area-1 knows of this, and area-3 still takes the tie for closed.
-        answer = feed_with_switching(deployment, grid, "status,35,,closed", "status,35,to,open", 1)
-        assert [deployment.summary(name, 1)["absent"] for name in ("area-1", "area-3")] == [[], []]
-        assert_equals_fresh_run(deployment, 1, answer)
+        # The scan that opens the tie again is planned before the others know of that.
+        feed_with_switching(deployment, grid, "status,35,,closed", "status,35,to,open", 1)
+        answer = feed_with_switching(deployment, grid, "status,35,,closed status,35,to,open", "", 2)
+        assert_equals_fresh_run(deployment, 2, answer)
+
+
+def test_the_stored_switching_of_version_1_opens_whole(tmp_path):
+    grid = case("case14")
+    _, (part, _) = cut(
+        grid, Division(("north", "south"), np.isin(grid.buses.id, [1, 2, 4, 9], invert=True).astype(int))
+    )
+    shutil.copy(SAMPLES / "switching-v1.json", tmp_path / "switching.json")
+    store = SwitchingStore(tmp_path, part.equipment)
+    changes = [set(store.state_at(time).changes_from(part.equipment.normal_state)) for time in (0, 10, 20, 30)]
+    assert changes == [set(), {"from_closed"}, {"from_closed", "ratio"}, {"from_closed", "ratio", "to_closed"}]
+
+    (tmp_path / "switching.json").write_text("{}")
+    assert "send the state of every switch again" in refusal(SwitchingStore, tmp_path, part.equipment)

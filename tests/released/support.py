@@ -137,7 +137,7 @@ def renew_keys_and_ports(deployment):
         (folder / "config.toml").write_text(text)
 
 
-def run_services(deployment, import_paths=None):
+def run_services(deployment, import_paths=None, exit_codes=(0,)):
     """Run every party with --once, and return the events that each logged.
 
     `import_paths` gives, by party, where to import Tieline from. The others run the code under test.
@@ -160,7 +160,9 @@ def run_services(deployment, import_paths=None):
             process.kill()
             process.wait()
     for name, process in processes.items():
-        assert process.returncode == 0, f"{name} exited with {process.returncode}:\n" + "\n".join(logs.values())
+        assert process.returncode in exit_codes, f"{name} exited with {process.returncode}:\n" + "\n".join(
+            logs.values()
+        )
     return {name: [json.loads(line) for line in log.splitlines() if line.startswith("{")] for name, log in logs.items()}
 
 

@@ -171,7 +171,7 @@ def _event_row(scan: Summary, switched: str) -> page.Row:
 
 def _most_loaded_branches(result: Result, which_scan: str) -> str:
     """Return a table of every overloaded branch or else of the most loaded ones, or nothing if none has a rating."""
-    rows = []
+    rows: list[Mapping[str, Any]] = []
     for name in ("branches", "dc_lines") if result.scan.grid.has_dc else ("branches",):
         columns = result.columns(name)
         rated = ~np.isnan(columns["loading_percent"])

@@ -1,3 +1,4 @@
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -7,11 +8,15 @@ import pandas as pd
 import pytest
 
 import tieline
-from helpers import cli, distance, phasors, refusal, run, shared_data, shifted, summary_in
+from helpers import cli, distance, phasors, refusal, run, shared_data, shifted, statuses, summary_in, with_switching
+from tieline.launcher.session import Session
 from tieline_core.formats.tables.measurement_file import measurements_from
 from tieline_core.formats.tables.table import Table
+from tieline_core.grid.part import whole
 from tieline_core.grid.tables import Admittances
+from tieline_core.methods.options import Options
 from tieline_core.model.power_flow import PowerFlow
+from tieline_core.running.team import InProcessTeam
 from tieline_sims.simulation import Simulation
 
 dss = pytest.importorskip("opendssdirect")
@@ -72,7 +77,7 @@ def written(folder, text, name="feeder.dss"):
     return folder / name
 
 
-def solved_by_opendss(path, grid):
+def solved_by_opendss(path, grid, source_angles=False):
     """OpenDSS's voltages by the grid's rows, and its own voltages, injections and flows as readings."""
     dss.Basic.AllowChangeDir(False)
     engine = dss.NewContext()
@@ -81,6 +86,9 @@ def solved_by_opendss(path, grid):
     nodes = [f"{bus}.{phase}" for bus, phase in zip(grid.buses.id, grid.buses.phase, strict=True)]
     volts = np.array([volts.get(node, 0) for node in nodes])
     rows = [("vm", *node.split("."), "", abs(v), 5, "V") for node, v in zip(nodes, volts, strict=True) if abs(v) > 50]
+    if source_angles:  # a switching turns them, through the source's impedance
+        sources = np.flatnonzero(grid.buses.reference)
+        rows += [("va", *nodes[bus].split("."), "", np.angle(volts[bus]), 1e-3, "rad") for bus in sources]
     injected = {}
     for name in engine.Circuit.AllElementNames():
         engine.Circuit.SetActiveElement(name)
@@ -273,3 +281,103 @@ def test_a_script_from_windows_is_read_and_leaves_no_trace(tmp_path, monkeypatch
     before = sorted(tmp_path.rglob("*"))
     assert tieline.read_grid(path).loads.p_mw.sum() == pytest.approx(0.2 + 0.9 + 0.077)
     assert (sorted(tmp_path.rglob("*")), Path.cwd()) == (before, tmp_path)
+
+
+TIE = "New Line.tie bus1=s bus2=n linecode=c length=9\n"
+REGULATED = UNIT + "buses=[n x] conns=[delta wye] maxtap=1.05 mintap=0.95 numtaps=8" + WYE + "\n"
+BANKS = """New Capacitor.w bus1=m kv=12.47 kvar=600 numsteps=2 states=[1 0]
+    New Capacitor.d bus1=n conn=delta kv=12.47 kvar=300 states=[{}]
+"""
+SPUR = "New Line.spur bus1=n bus2=x linecode=c\nNew Load.x bus1=x.1 phases=1 kv=7.2 kw=90\n"
+
+
+@pytest.mark.parametrize(
+    ("script", "edit", "rows"),
+    [
+        (TIE, "Open Line.tie 2", ["status,line.tie,to,,open"]),
+        (TIE, "Open Line.tie 1 2", ["status,line.tie,from,b,0"]),
+        (TIE + "Open Line.tie 2\n", "Close Line.tie 2", ["status,line.tie,,,closed"]),
+        (TIE + "Open Line.tie 1 2\n", "Close Line.tie 1 2", ["status,line.tie,from,b,1"]),
+        (TIE + "Disable Line.tie\n", "Enable Line.tie", ["status,line.tie,,,1"]),
+        (REGULATED, "Transformer.t.taps=[1 1.0375]", ["tap,transformer.t,,,3"]),
+        (UNIT + "buses=[n x] taps=[1.025 1]" + WYE + "\n", "Transformer.t.taps=[0.95 1]", ["tap,transformer.t,,,-8"]),
+        (ADDITIONS["open delta"] + "\n", "Transformer.ab.taps=[1 1.0125]", ["tap,transformer.ab,,,2"]),
+        (BANKS.format(1), "Capacitor.w.states=[1 1]\nCapacitor.d.states=[0]", ["shunt_q,m,,,0.6", "shunt_q,n,,,0"]),
+        (BANKS.format(0), "Capacitor.d.states=[1]", ["shunt_q,n,,,0.3"]),
+    ],
+)
+def test_switching_readings_give_the_voltages_of_the_edited_script(script, edit, rows, tmp_path):
+    tieline.write_grid(tieline.read_grid(written(tmp_path, FEEDER + script + BASES)), tmp_path / "grid.json")
+    grid = tieline.read_grid(tmp_path / "grid.json")
+    voltages, scan = solved_by_opendss(written(tmp_path, FEEDER + script + edit + BASES, "edited.dss"), grid, True)
+    for areas in (1, 3):
+        result = run(grid, with_switching(grid, scan, *rows), areas)
+        assert error(phasors(result), voltages) < 1e-6
+        assert (result.summary["rejected"], result.summary["objective"] < 1e-4) == ([], True)
+    assert run(grid, scan, method="wls").summary["objective"] > 1e-2
+
+
+def test_a_blown_fuse_leaves_one_phase_of_a_coupled_line_dead(tmp_path):
+    script = FEEDER + "New Line.fuse bus1=n bus2=f switch=yes\n" + SPUR.replace("bus1=n", "bus1=f")
+    grid = tieline.read_grid(written(tmp_path, script + BASES))
+    voltages, scan = solved_by_opendss(
+        written(tmp_path, script + "Open Line.fuse 1 2" + BASES, "edited.dss"), grid, True
+    )
+    # The dead phase has an induced voltage, which no meter is to report here.
+    scan = scan.take(~((scan.columns()["phase"] == "b") & np.isin(scan.columns()["element"], ["f", "x"])))
+    result = run(grid, with_switching(grid, scan, "status,line.fuse,from,b,open"), 3)
+    is_dead = np.array(statuses(result)) == "deenergised"
+    assert grid.bus_names(np.flatnonzero(is_dead)) == ["f.b", "x.b"]
+    assert error(phasors(result), np.where(is_dead, np.nan, voltages)) < 1e-6
+
+
+def test_a_matrix_that_was_stored_without_its_open_conductors_cannot_be_closed(tmp_path):
+    grid = tieline.read_grid(written(tmp_path, FEEDER + TIE + "Open Line.tie 2" + BASES))
+    as_released = replace(grid, admittances=whole(grid).grid.admittances)
+    scan = next(Simulation().run(as_released))[0]
+    assert run(as_released, with_switching(as_released, scan, "status,line.tie,to,,open")).status == "ok"
+    assert "row 2: branch line.tie cannot be switched" in refusal(
+        with_switching, as_released, scan, "status,line.tie,,,1"
+    )
+
+
+EXACT_AND_ADMM = ("coordinator", "tree", "admm")
+IEEE123_STEPS = [
+    ("Close Line.Sw7 2", ["status,line.sw7,,,closed"]),
+    ("Open Line.Sw5 1", ["status,line.sw5,from,,open"]),
+    ("Close Line.Sw8 2\nTransformer.reg4a.taps=[1 1.05]", ["status,line.sw8,,,closed", "tap,transformer.reg4a,,,8"]),
+    ("Open Line.Sw8 2\nClose Line.Sw5 1", ["status,line.sw8,to,,open", "status,line.sw5,,,closed"]),
+    ("Open Line.Sw3 1\nCapacitor.C83.states=[0]", ["status,line.sw3,from,,open", "shunt_q,83,,,0"]),
+    ("Open Line.Sw7 1", ["status,line.sw7,from,,open"]),
+]
+
+
+def test_ieee123_follows_its_tie_switches(tmp_path):
+    """The published script ends its two open ties at buses of their own. Here they reach 300 and 94, and are open."""
+    master = shared_data("ieee123") / "IEEE123Master.dss"
+    script = f'Redirect "{master}"\nLine.Sw7.bus2=300\nLine.Sw8.bus2=94.1\nOpen Line.Sw7 2\nOpen Line.Sw8 2\n'
+    script += "Solve\nSet controlmode=off\n"
+    grid = tieline.read_grid(written(tmp_path, script))
+    with ExitStack() as stack:
+        sessions = [
+            stack.enter_context(Session(grid, 4, Options("robust", name), InProcessTeam)) for name in EXACT_AND_ADMM
+        ]
+        for edit, rows in IEEE123_STEPS:
+            script += edit + "\n"
+            path = written(tmp_path, script, "edited.dss")
+            voltages, scan = solved_by_opendss(path, grid, True)
+            edited = tieline.read_grid(path)
+            fresh = run(edited, solved_by_opendss(path, edited, True)[1])
+            for session in sessions:
+                result = session.estimate(with_switching(grid, scan, *rows))
+                assert (result.status, result.summary["rejected"]) == ("ok", [])
+                assert error(phasors(result), voltages) < 1e-6
+                assert distance(result, fresh) < 1e-6
+                assert statuses(result, "branches") == statuses(fresh, "branches")
+    assert "deenergised" in statuses(result)
+
+
+def test_loading_is_the_share_of_the_normal_current():
+    grid, _, scan = ieee123()
+    head = run(grid, scan).branches.query("branch == 'line.l115'")
+    assert head.loading_percent.to_numpy() == pytest.approx(100 * np.maximum(head.i_from_ka, head.i_to_ka) / 0.4)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import tieline
-from helpers import cli, phasors, refusal, run, statuses
+from helpers import cli, phasors, refusal, run, statuses, with_switching
 from tieline.pandapower import estimate
 from tieline_sims.simulation import Simulation
 
@@ -399,3 +399,33 @@ def test_a_file_imports_nothing_that_it_names(tmp_path, monkeypatch):
     path.write_text(json.dumps(document))
     assert "line: it is not a table" in refusal(tieline.read_grid, path)
     assert "planted" not in sys.modules
+
+
+@pytest.mark.parametrize("areas", [1, 3])
+def test_switching_readings_give_the_power_flow_of_the_edited_net(areas):
+    grid = solved("odds_and_ends")[1]
+    net = fresh()
+    net.trafo.loc[[4, 5], "tap_pos"] = -3, 2
+    net.trafo3w.loc[2, "tap_pos"] = 4
+    net.line.loc[8, "in_service"] = True
+    net.switch.loc[net.switch.et == "l", "closed"] = True, False
+    net.shunt.step = 3
+    pp.runpp(net, numba=False, tolerance_mva=1e-9)
+    set_readings(net, exact_rows(net))
+    rows = ["tap,trafo 4,,,-3", "tap,trafo 5,,,2", "tap,trafo3w 2 hv,,,4"]
+    rows += [
+        "status,line 8,,,1",
+        "status,line 12,from,,1",
+        "status,line 9,from,,0",
+        f"shunt_q,40,,,{1.2 * (20 / 21) ** 2}",
+    ]
+    result = run(grid, with_switching(grid, tieline.read_grid(net).readings, *rows), areas)
+    assert error(result, net) < 1e-6
+    assert result.summary["objective"] < 1e-4
+    branches = result.branches.set_index("branch")
+    assert branches.loc["trafo 4", "tap"] == -3
+    assert branches.loc["line 9", ["from_closed", "to_closed"]].tolist() == [0, 1]
+    for table in ("line", "trafo"):
+        expected = net[f"res_{table}"].loading_percent.dropna()
+        found = branches.loading_percent[[f"{table} {index}" for index in expected.index]]
+        assert found.to_numpy() == pytest.approx(expected.to_numpy(), abs=1e-3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tieline
-from helpers import ROOT, cli, phasors, refusal, run, shared_data, statuses, summary_in
+from helpers import ROOT, cli, phasors, refusal, run, shared_data, statuses, summary_in, with_switching
 
 CASES = sorted(path.parent.name for path in (ROOT.parent / "shared/data/power-grid-model").glob("*/input.json"))
 
@@ -321,3 +321,17 @@ def test_refusals(tmp_path, kind, change, message):
 def test_other_datasets_are_refused(tmp_path):
     assert "of type 'sym_output'" in refusal(read, tmp_path, feeder(), type="sym_output")
     assert "a batch" in refusal(read, tmp_path, [feeder()], type="update", is_batch=True)
+
+
+@pytest.mark.parametrize("tap_side", [0, 1, 2])
+def test_tap_and_status_readings_give_the_power_flow_of_the_edited_input(tmp_path, tap_side):
+    grid = read(tmp_path, network(tap_side, 3))
+    edited = network(tap_side, -4)
+    edited["line"][1]["to_status"] = 1
+    data, flow = metered(tmp_path, edited)
+    rows = ["tap,20,,,-4", f"tap,21:{tap_side + 1},,,-4", "status,23,to,,closed"]
+    result = run(grid, with_switching(grid, read(tmp_path, data).readings, *rows), [0, 0, 1, 2, 2, 1, 2, 1])
+    assert voltage_error(read(tmp_path, data), result, nodes_of(flow)) < 1e-5
+    assert "bad" not in statuses(result, "measurements")
+    loading = result.branches.set_index("branch").loading_percent
+    assert loading["20"] == pytest.approx(100 * flow["transformer"][0]["loading"], rel=1e-3)

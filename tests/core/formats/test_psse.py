@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tieline
-from helpers import case, cli, distance, exact_scan, phasors, refusal, run
+from helpers import case, cli, distance, exact_scan, phasors, refusal, run, with_switching
 from tieline_sims.simulation import Simulation
 
 SECTIONS = (
@@ -222,3 +222,28 @@ def test_convert(tmp_path):
     (tmp_path / "case.raw").write_text(as_raw(case("case14"), 35), newline="\r\n")
     cli("convert", tmp_path / "case.raw", "--out", tmp_path / "case.json")
     assert distance(flow(tieline.read_grid(tmp_path / "case.json")), flow(case("case14"))) < 1e-9
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_tap_reading_equals_the_file_with_that_ratio(read, version):
+    def text(ratio):
+        unit = ["1,2,0,'1'", "0.002,0.08", winding(version, ratio, control=1), "1.0,0"]
+        return raw(version, bus=BUSES[:2], transformer=unit, load=["2,'1',1,,,30,10"], generator=["1,'1',0"])
+
+    grid = read(text(1.0))
+    assert grid.branches.tap.tolist() == [17]
+    scan, truth = next(Simulation(noise=False).run(read(text(1.05))))
+    result = run(grid, with_switching(grid, scan, "tap,1_2_1,,,25"))
+    assert distance(result, truth) < 1e-9
+    flows = result.branches.iloc[0]
+    assert flows.ratio == pytest.approx(1.05)
+    assert flows.loading_percent == pytest.approx(2 * np.hypot(flows.p_from_mw, flows.q_from_mvar))
+
+
+def test_a_switched_shunt_has_the_steps_of_its_blocks(read):
+    grid = read(raw(switched=["2,1,0,1,1.1,0.9,0,100,'',20,2,-10,2,20"], generator=["1,'1',0"]))
+    steps = grid.shunt_steps
+    assert dict(zip(steps.step, steps.shunt.imag * 100, strict=True)) == pytest.approx(
+        {-2: -20, -1: -10, 0: 0, 1: 20, 2: 40}
+    )
+    assert steps.step[steps.normal].tolist() == [1]

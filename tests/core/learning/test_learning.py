@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tieline
-from helpers import SAMPLES, case, changed, cli, command, refusal, summary_in
+from helpers import SAMPLES, case, changed, cli, command, refusal, summary_in, table_of
 from tieline_core.formats.native.injection_file import read_injections
 from tieline_core.formats.tables.history_file import read_history
 from tieline_core.grid.part import whole
@@ -179,3 +179,19 @@ def test_the_mixture_keeps_the_correlation_between_loads(feeder):
     assert set(history.readings.source) == {SOURCES.index("ami")}
     known = tabulated(history).values
     assert np.abs(np.corrcoef(draw_injections(known, 5000, 0).T) - np.corrcoef(known.T)).max() < 0.08
+
+
+@pytest.mark.parametrize("areas", [1, 2])
+def test_a_model_says_when_it_no_longer_fits_the_switching(folder, feeder, areas):
+    scan = feeder.scan(2)[0].at(0)
+    opened = table_of(GRID, "type,element,value,sigma,time\nstatus,17,open,,60")
+    closed = table_of(GRID, "type,element,value,sigma,time\nstatus,17,closed,,120")
+    with tieline.Estimator(GRID, areas=areas, injections=folder / "model") as estimator:
+        before = estimator.estimate(scan)
+        switched = estimator.estimate(scan.at(60).followed_by(opened))
+        restored = estimator.estimate(scan.at(120).followed_by(closed))
+    fits = [result.summary["injections"][0]["fits_switching"] for result in (before, switched, restored)]
+    assert fits == [True, False, True]
+    assert "no longer fits the switching of branch 17" in " ".join(switched.summary["warnings"])
+    sigmas = [result.measurements.query("source == 'pseudo'").sigma.median() for result in (before, switched)]
+    assert sigmas[1] > 2 * sigmas[0]

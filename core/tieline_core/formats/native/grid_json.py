@@ -70,7 +70,9 @@ def grid_from_json(document: Entry, path: Path, needs_source: bool = True) -> Gr
     """
     file = _validated(document, path)
     entries = {table: _entries_of(file, layout) for table, layout in LAYOUTS.items()}
-    shunts: list[Entry] = [{"place": f"shunts, entry {number}"} | vars(row) for number, row in enumerate(file.shunts, 1)]
+    shunts: list[Entry] = [
+        {"place": f"shunts, entry {number}"} | vars(row) for number, row in enumerate(file.shunts, 1)
+    ]
     _replace_ids_by_positions(entries | {"shunt_steps": shunts}, path)
     tables = {table: _build_table(table, listed) for table, listed in entries.items()}
     grid = Grid(file.name or path.stem, file.base_mva, **tables, credit=file.credit)
