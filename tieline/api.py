@@ -97,6 +97,8 @@ class Estimator:
         slots: How many PMU samples on each side of a scan's time join that scan.
         injections: One or more models from `tieline learn`, which fill in unmetered injections.
         zero_injection: "auto" holds a bus with no load, generator or injection meter at zero, and "none" does not.
+        model_errors: "correct" or "report" a wrong status, ratio, shift, impedance or shunt, or "ignore" them. The
+            default is the most that the method can do.
         reference: The id of a bus to take angles from, in place of the grid file's reference.
         uncertainty: Whether to compute error bars and normalised residuals. The default is to do so.
         tolerance: The iteration stops at a step below this, in pu and rad.
@@ -123,6 +125,7 @@ class Estimator:
         slots: int = 0,
         injections: FilePath | Sequence[FilePath] | None = None,
         zero_injection: str | None = None,
+        model_errors: str | None = None,
         reference: int | str | None = None,
         uncertainty: bool | None = None,
         tolerance: float | None = None,
@@ -141,6 +144,7 @@ class Estimator:
         by_keyword: dict[str, OptionValue | None] = {
             "coupling": coupling,
             "zero_injection": zero_injection,
+            "model_errors": model_errors,
             "uncertainty": uncertainty,
             "tolerance": tolerance,
             "max_iterations": max_iterations,
@@ -271,6 +275,7 @@ def estimate(
     slots: int = 0,
     injections: FilePath | Sequence[FilePath] | None = None,
     zero_injection: str | None = None,
+    model_errors: str | None = None,
     reference: int | str | None = None,
     uncertainty: bool | None = None,
     tolerance: float | None = None,
@@ -297,6 +302,7 @@ def estimate(
         slots=slots,
         injections=injections,
         zero_injection=zero_injection,
+        model_errors=model_errors,
         reference=reference,
         uncertainty=uncertainty,
         tolerance=tolerance,

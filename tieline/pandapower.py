@@ -66,6 +66,7 @@ def estimate(
     pseudo: float | None = None,
     slots: int = 0,
     injections: api.FilePath | Sequence[api.FilePath] | None = None,
+    model_errors: str | None = None,
     reference: int | str | None = None,
     uncertainty: bool | None = None,
     max_iterations: int | None = None,
@@ -107,6 +108,7 @@ def estimate(
             pseudo=pseudo,
             slots=slots,
             injections=injections,
+            model_errors=model_errors,
             reference=reference,
             uncertainty=uncertainty,
             tolerance=tolerance,
@@ -143,7 +145,7 @@ def _report(result: Result) -> EstimateReturn:
         if message:
             warnings.warn(message, stacklevel=_CALLER_STACK_LEVEL)
     return EstimateReturn(
-        success=result.status == "ok",
+        success=result.status != "failed" and not summary["unobservable_buses"],
         num_iterations=summary.get("iterations"),
         objective_function_value=summary.get("objective"),
         time=time.strftime("%Y-%m-%d %H:%M:%S"),

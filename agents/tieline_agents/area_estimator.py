@@ -159,6 +159,9 @@ class AreaEstimator:
                 report.outcome.warnings.insert(0, self._absence_warning(absent))
 
         part = self._switched_part(in_hand)
+        if report.outcome is not None and report.outcome.model_errors:
+            assert in_hand.party.method is not None
+            part = Part(self.part.equipment, in_hand.party.method.solver.original_part.configuration)
         if part.configuration is not self._assembly.entire.configuration:
             self._assembly = Assembly(part, [part])
         run = self._describe_run(in_hand, source)
@@ -235,14 +238,19 @@ class AreaEstimator:
         bus_count = len(np.unique(stations(self.part.grid)[self.part.own]))
         areas = [{"name": self._config.name, "pid": os.getpid(), "buses": bus_count}]
         extras = {"local": self._is_local(absent), "absent": absent, "source": source}
-        warnings = [*self._config.warnings, *self._reasons_for_absence(in_hand.plan)]
+        warnings = [*self._config.warnings, *self._warnings_for_operator(in_hand.plan)]
         return Run(in_hand.party.options.method, self._options.coupling, areas, extras, warnings)
 
-    def _reasons_for_absence(self, plan: Plan) -> list[str]:
-        """Say why others are left out of a plan, where it will stay so until an operator acts."""
+    def _warnings_for_operator(self, plan: Plan) -> list[str]:
+        """Say why others or some steps are left out of a plan, where it will stay so until an operator acts."""
         reasons = []
         if self._refusal is not None and self._refusal.plan_id == plan.id:
             reasons.append(self._refusal.cause)
+        outdated = members_without(Capability.DIAGNOSIS, plan, self._config)
+        if outdated and self._options.model_errors != "ignore":
+            reasons.append(
+                f"no one looks for model errors until the release of Tieline in {listing(outdated)} is upgraded"
+            )
         linked = [peer.name for peer in self._config.peers]
         unlinked = [name for name in self.ties if name in plan.absent and name not in linked]
         if unlinked and self._options.uses_every_tie and self.ties != self._normal_ties:

@@ -29,6 +29,11 @@ class _Sighting:
     modified_ns: int
     since: float
 
+    @property
+    def turn(self) -> tuple[float, int]:
+        """Orders the files by when they stopped changing. Among those of one look, their own times decide."""
+        return (self.since, self.modified_ns)
+
 
 class FileWatcher:
     """Watches the scan files in one folder.
@@ -56,17 +61,17 @@ class FileWatcher:
     def ready_files(self, now: float) -> list[Path]:
         """Look at the folder, and return the files that are ready, in order of name. `now` is the monotonic time."""
         sightings = {}
-        unready_since = math.inf
+        first_unready = (math.inf, 0)
         for name in self.file_names():
             path = self._folder / name
             try:
                 sighting = self._sight(path, now)
                 if not self._has_settled(path, unchanged_seconds=now - sighting.since):
-                    unready_since = min(unready_since, sighting.since)
+                    first_unready = min(first_unready, sighting.turn)
             except OSError:  # its writer has renamed it
                 continue
             sightings[name] = sighting
-        self._unsettled = {name: sighting for name, sighting in sightings.items() if sighting.since >= unready_since}
+        self._unsettled = {name: sighting for name, sighting in sightings.items() if sighting.turn >= first_unready}
         return [self._folder / name for name in sightings if name not in self._unsettled]
 
     def _sight(self, path: Path, now: float) -> _Sighting:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import secrets
+from dataclasses import replace
+
+import numpy as np
 
 from tieline_agents.config import Config
 from tieline_core.couplings.boundary_equivalents import Position
@@ -47,7 +50,19 @@ def party_in(plan: Plan, config: Config, options: Options, part: Part | None) ->
         options = options.when_a_party_is_absent()
         if part is not None and Capability.TOPOLOGY not in roster.capabilities:
             part = among(part, {member: seat.group for member, seat in plan.seats.items()})
+    if Capability.DIAGNOSIS not in roster.capabilities:
+        options = options.changed(model_errors="ignore")
+    elif part is not None and options.uses_every_tie:
+        part = _with_unlinked_ties_left_open(part, config)
     return Party(config.name, part, position, options, roster)
+
+
+def _with_unlinked_ties_left_open(part: Part, config: Config) -> Part:
+    """Return the part such that no diagnosis tries to close a tie to an area that we have no link to."""
+    grid = part.equipment.grid
+    is_unlinked = ~part.own & ~np.isin(grid.buses.area, [peer.name for peer in config.peers])
+    closable = grid.branches.closable & ~is_unlinked[grid.branches.from_bus] & ~is_unlinked[grid.branches.to_bus]
+    return part.with_equipment(grid=replace(grid, branches=replace(grid.branches, closable=closable)))
 
 
 def plan_for_us_alone(plan: Plan, config: Config) -> Plan:

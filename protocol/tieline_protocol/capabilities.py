@@ -18,6 +18,8 @@ class Capability(Flag):
 
     TOPOLOGY = 1
     """A fresh plan begins with the rounds of topology processing."""
+    DIAGNOSIS = 2
+    """The areas weigh faults of the model against wrong meters, and mark the misfits that nothing explains."""
 
 
 ALL_CAPABILITIES = ~Capability(0)

@@ -138,12 +138,14 @@ class _Series:
                 return self._breaker(is_opened, at_one_end=self._random.random() < 0.5)
         return None
 
-    def _island(self) -> Settings:
+    def _island(self) -> Settings | None:
         """A whole area, or the buses around one bus. Half of those are around the end of a tie, and so span areas."""
         random = self._random
         buses = self._grid.buses
         branches = self._grid.branches.take(self._before.is_working)
         ends = np.array([branches.from_bus, branches.to_bus])
+        if not ends.size:
+            return None
         tie_ends = ends[:, self._area_of_bus[ends[0]] != self._area_of_bus[ends[1]]]
         centre = random.choice((tie_ends if tie_ends.size and random.random() < 0.5 else ends).ravel())
         if random.random() < _AREA_SHARE:

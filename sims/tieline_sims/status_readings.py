@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints
-from tieline_core.grid.switching import SwitchingState
+from tieline_core.grid.switching import STATUS_WORDS, SwitchingState
 from tieline_core.grid.tables import DC, PHASES, Grid
 from tieline_core.measurements.meters import CODES, Meters, per_unit_scales
 from tieline_core.measurements.readings import Measurements, Readings
@@ -16,8 +16,7 @@ from tieline_sims.switching_plan import States, Switching
 _END_STATES = ("from_closed", "to_closed")
 """By side."""
 
-_STATUS_WORDS = np.array([["open", "open at from"], ["open at to", "closed"]])
-"""By whether the from end is closed, and whether the to end is."""
+
 
 
 class StatusReadings:
@@ -116,7 +115,7 @@ def model_errors(grid: Grid, states: States) -> list[dict[str, Any]]:
 def _comparable(grid: Grid, state: SwitchingState) -> dict[tuple[str, str], np.ndarray]:
     """By kind of error and table: each element's value in the units of the readings."""
     return {
-        ("status", "branches"): _STATUS_WORDS[state.from_closed.astype(int), state.to_closed.astype(int)],
+        ("status", "branches"): STATUS_WORDS[state.from_closed.astype(int), state.to_closed.astype(int)],
         ("status", "converters"): np.where(state.converter_on, "closed", "open"),
         ("status", "links"): np.where(state.link_on, "closed", "open"),
         ("ratio", "branches"): state.ratio,

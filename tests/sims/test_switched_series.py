@@ -13,7 +13,7 @@ from helpers import case, changed, distance, run, statuses
 from tieline.launcher.session import Session, real_team
 from tieline_core.methods.options import Options
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.bench.switched_series import agreements, switched_series, with_tap_changers
+from tieline_sims.bench.topology import agreements, switched_series, with_tap_changers
 
 
 @cache

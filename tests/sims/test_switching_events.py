@@ -8,7 +8,7 @@ import tieline
 from helpers import case, chain, cli, distance, phasors, refusal, run, statuses, summary_in
 from tieline_core.formats.matpower.matlab import read_matlab
 from tieline_sims.bench.cases import case_path
-from tieline_sims.bench.switched_series import with_tap_changers
+from tieline_sims.bench.topology import with_tap_changers
 
 STEADY = {"noise": False, "fluctuation": 0, "trend": 0}
 BUS_TYPE, SHUNT_MVAR, RATIO, SHIFT, IN_SERVICE = 1, 5, 8, 9, 10

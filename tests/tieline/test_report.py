@@ -63,6 +63,7 @@ def test_the_verdict_comes_first_and_names_stay_text(tmp_path):
     assert found["first"].startswith(f"{HOSTILE}: estimated in part")
     assert found["headings"] == [
         "The grid",
+        "Switching",
         "Voltage profile",
         "Rejected readings",
         "Unobservable buses",

@@ -29,6 +29,7 @@ Pseudo = Annotated[
 Slots = Annotated[int, typer.Option(metavar="D", help="Also use this many PMU samples each side of a scan's time.")]
 Injections = Annotated[list[Path] | None, typer.Option(metavar="MODEL", help="From `tieline learn`. Repeatable.")]
 ZeroInjection = Annotated[str | None, typer.Option(help="auto, or none to assume nothing of passive buses.")]
+ModelErrors = Annotated[str | None, typer.Option(help="correct (for robust and track), report or ignore.")]
 Reference = Annotated[str | None, typer.Option(metavar="BUS", help="Take angles from this bus.")]
 Uncertainty = Annotated[bool, typer.Option(help="Compute error bars and normalised residuals.")]
 Tolerance = Annotated[float | None, typer.Option(help="Stop at a step below this, in pu and rad (default 1e-6).")]

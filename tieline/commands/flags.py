@@ -30,6 +30,7 @@ class EstimationFlags:
     slots: common.Slots = 0
     injections: common.Injections = None
     zero_injection: common.ZeroInjection = None
+    model_errors: common.ModelErrors = None
     reference: common.Reference = None
     uncertainty: common.Uncertainty = True
     tolerance: common.Tolerance = None
@@ -46,6 +47,7 @@ class EstimationFlags:
         by_flag: dict[str, OptionValue | None] = {
             "coupling": self.coupling,
             "zero_injection": self.zero_injection,
+            "model_errors": self.model_errors,
             "uncertainty": None if self.uncertainty else False,
             "tolerance": self.tolerance,
             "max_iterations": self.max_iterations,

@@ -17,6 +17,7 @@ from tieline_core.grid.areas import automatic_areas, named_areas, stations
 from tieline_core.grid.division import Division, cut
 from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.part import Part, switched_whole
+from tieline_core.grid.supply import Voltmeters
 from tieline_core.grid.tables import Grid
 from tieline_core.learning.switching_fit import fitted_to_switching
 from tieline_core.measurements.readings import Measurements
@@ -26,6 +27,7 @@ from tieline_core.methods.options import Options
 from tieline_core.results.assembly import Assembly
 from tieline_core.results.result import Result, Run
 from tieline_core.running.distribution import ScanDistributor
+from tieline_core.running.party import Report
 from tieline_core.running.team import InProcessTeam, Team
 from tieline_core.running.wiring import require_wiring
 
@@ -72,6 +74,10 @@ def real_team(parts: list[Part], options: Options, long_lived: bool = True, rero
     return Cluster(parts, options, long_lived, reroute)
 
 
+def _voltmeters(scan: Measurements) -> Voltmeters:
+    return count_voltmeters(scan.readings, scan.values * scan.readings.scale, scan.sigmas, len(scan.grid.buses))
+
+
 class Session:
     """Cuts a grid into areas, starts their parties, and estimates one scan after another until it is closed."""
 
@@ -84,6 +90,7 @@ class Session:
         require_wiring(parts, options)
         self._assembly = Assembly(entire, parts)
         self._distributor = ScanDistributor(modelled, self.division, parts)
+        self._last_corrected: Assembly | None = None
         self._last_time = -np.inf
         self.switching_log = SwitchingLog(modelled)
         self._switching = self.switching_log.state_at(None)
@@ -125,8 +132,9 @@ class Session:
         if self._distributor.admit(scan.readings):
             self.team.assign(self._distributor.meters)
         reports = self.team.estimate(self._distributor.scans(scan, scan.time))
+        assembly = self._corrected_assembly(scan, reports)
         seconds = time.perf_counter() - began
-        return Result(self._assembly, scan, self._distributor.placement, reports, self._run, seconds)
+        return Result(assembly, scan, self._distributor.placement, reports, self._run, seconds)
 
     def record_switching(self, given: Measurements) -> Measurements:
         """Put the switching readings among these in force. Returns them all, with any warnings about that."""
@@ -140,7 +148,7 @@ class Session:
         has_switched = switching is not self._switching
         if not has_switched and not entire.unsupplied.any():
             return
-        voltmeters = count_voltmeters(scan.readings, scan.values * scan.readings.scale, scan.sigmas, len(entire.own))
+        voltmeters = _voltmeters(scan)
         if not has_switched and supply_verdicts(entire, voltmeters) == self._supply_verdicts:
             return
         parts = self._assembly.parts
@@ -149,6 +157,22 @@ class Session:
         self._assembly = Assembly(entire, parts)
         self._switching = switching
         self._supply_verdicts = supply_verdicts(entire, voltmeters)
+
+    def _corrected_assembly(self, scan: Measurements, reports: list[Report]) -> Assembly:
+        """Return the assembly for the model that the parties have estimated on."""
+        outcomes = [report.outcome for report in reports if report.outcome]
+        if not any(outcome.model_errors for outcome in outcomes):
+            return self._assembly
+        errors = self._assembly.model_errors(outcomes)
+        if not errors.is_applied.any():
+            return self._assembly
+        equipment = self._assembly.entire.equipment
+        switching = errors.take(errors.is_applied).applied_to(self._switching)
+        last = self._last_corrected
+        if last is None or last.entire.unsupplied.any() or switching.changes_from(last.entire.configuration.switching):
+            last = Assembly(switched_whole(equipment, switching, _voltmeters(scan)), self._assembly.parts)
+        self._last_corrected = last
+        return last
 
     def _describe_run(self, grid: Grid, warnings: list[str]) -> Run:
         """Gather what every summary says of the method, the areas and their processes."""

@@ -7,16 +7,13 @@ import numpy as np
 from tieline.report import page
 from tieline_core.arrays import Bools
 from tieline_core.errors import listing
-from tieline_core.grid.switching import SwitchingState
+from tieline_core.grid.switching import STATUS_WORDS, SwitchingState
 from tieline_core.grid.tables import DC, PHASES, Grid
 from tieline_core.results.result import Result
 
 _MOST_DEAD_BUSES = 200
 """A longer list is cut short. buses.csv has it whole."""
 _MOST_CHANGES_IN_A_LINE = 6
-
-_BREAKER_STATES = np.array([["open", "open at the from end"], ["open at the to end", "closed"]])
-"""By whether the from end is closed, and whether the to end is."""
 
 
 def switching_section(result: Result) -> str:
@@ -86,7 +83,7 @@ def _rows(chosen: Bools) -> list[int]:
 
 
 def _states(state: SwitchingState) -> np.ndarray:
-    return _BREAKER_STATES[state.from_closed.astype(int), state.to_closed.astype(int)]
+    return STATUS_WORDS[state.from_closed.astype(int), state.to_closed.astype(int)]
 
 
 def _setting(state: SwitchingState, row: int) -> str:

@@ -42,6 +42,7 @@ from tieline_protocol.bodies.tree import (
     SolveTotals,
     Total,
 )
+from tieline_protocol.capabilities import ALL_CAPABILITIES
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class EquivalentExchange:
         self.sharing = sharing
         self.convergence: list[list[float]] = []
         self.neighbours: list[str] = np.unique(sharing.partner).tolist()
+        self.capabilities = ALL_CAPABILITIES
         self._tree = TreeRounds(queue, position.parent, position.children)
 
     def enter(self, stage: str) -> None:

@@ -15,6 +15,7 @@ from typing import Protocol
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.couplings.neighbourhood import Neighbourhood
 from tieline_protocol.bodies.direct import State
+from tieline_protocol.capabilities import Capability
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,9 @@ class Exchange(Protocol):
 
     neighbours: list[str]
     """Those that this area shares unknowns with. Under `coordinator` it has no link to them."""
+
+    capabilities: Capability
+    """The steps that all areas of the team can follow."""
 
     def enter(self, stage: str) -> None:
         """Name the stage that the coming rounds count towards."""

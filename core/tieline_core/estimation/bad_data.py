@@ -10,24 +10,31 @@ A reading that observability needs is never rejected. It is *kept*, and reported
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, Ints, any_in_rows
+from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.errors import DivergenceError, InconsistentReadingsError, IterationLimitError
 from tieline_core.estimation.gauss_newton import Fit
 from tieline_core.estimation.observability import UNKNOWN
 from tieline_core.estimation.plausibility import impossible_readings
 from tieline_core.estimation.signs import fit_checking_signs
-from tieline_core.estimation.solver import Solver
+from tieline_core.estimation.solver import WARM_STEP, Solver
 from tieline_core.estimation.uncertainty import UNCHECKED, Assessment, assess
+from tieline_core.grid.supply import LIVE_VOLTAGE
 from tieline_core.linalg.modular import PRIME, scramble
 from tieline_core.model import terminals
+from tieline_protocol.capabilities import Capability
 
 FALSE_ALARMS = 0.004
 """The share of clean scans in which chance alone rejects a reading."""
+NEAR_ALARMS = 0.05
+"""The share of clean scans in which chance alone calls for a diagnosis. A small fault of the model may show no more."""
+_LEAST_SIGMA = 1e-6
+"""In per unit. An exact meter on an open branch is loud only if it reads more than rounding."""
 _MOST_REJECTED = 0.25
 """Of the readings. With more, the majority that is left is too thin to be trusted."""
 _ALWAYS_ALLOWED = 2
@@ -43,6 +50,8 @@ _OVER_KEPT = 1.05
 """A score must be this many times that of any kept reading, or it may be that one's echo."""
 _LOST_REDUNDANCY = 0.1
 """A reading left with less than this share of its redundancy has lost those that checked it."""
+_MOST_UNCHECKED = 2
+"""For each rejected reading, so many may be rejected with it for having lost their check."""
 _REDUNDANCY_TIE_BREAK = 1e-3
 _RANDOM_TIE_BREAK = 1e-6
 """Shares of a score: above rounding error, and too small to reorder scores that really differ."""
@@ -50,9 +59,9 @@ _LARGEST_SCORE = 1e100
 """The wire takes finite numbers only."""
 
 
-def threshold(readings: int) -> float:
+def threshold(readings: int, false_alarms: float = FALSE_ALARMS) -> float:
     """The largest normalised residual that chance explains among so many readings, by Šidák's bound."""
-    each = -np.expm1(np.log1p(-FALSE_ALARMS) / max(readings, 1))
+    each = -np.expm1(np.log1p(-false_alarms) / max(readings, 1))
     return -NormalDist().inv_cdf(each / 2)
 
 
@@ -81,32 +90,98 @@ class CleanFit:
     kept: Bools
     """By meter: it fails or is in doubt, and nothing could replace it."""
     threshold: float
+    impossible: Bools
+    """By meter: it is rejected since no plausible voltages could give it."""
+    faults: Bools
+    """By meter: it is rejected or kept, or it reads more than noise on something that is open or dead."""
+    calls_for_diagnosis: bool = False
+    """Some area has a fault that is not among its solver's `known_faults`, or a residual near the threshold."""
 
 
-async def fit_without_bad_data(solver: Solver, present: Bools) -> CleanFit:
-    """Fit the `present` readings, leaving out those that fail the test. The solver is left at that fit."""
-    impossible = present & impossible_readings(solver.model, solver.targets, solver.sigmas)
-    test = _ResidualTest(solver, present & ~impossible)
-    fit = await test.first_fit()
-    fit, assessment = await test.run(fit)
-    return CleanFit(fit, assessment, test.rejected | impossible, test.kept, test.threshold)
+def misses_of_idle_meters(solver: Solver) -> Floats:
+    """Beside the model's `idle_meters`: what each reads, in sigmas. A dead bus may have some induced voltage."""
+    model = solver.model
+    values = np.abs(solver.targets[model.idle_meters])
+    values[(model.meter_quantities[model.idle_meters] == terminals.MAGNITUDE) & (values < LIVE_VOLTAGE)] = 0.0
+    return np.nan_to_num(values / np.maximum(solver.sigmas[model.idle_meters], _LEAST_SIGMA))
+
+
+def loud_idle_meters(solver: Solver, limit: float) -> Ints:
+    """The meters that read more than so many sigmas on something that is open or dead."""
+    idle = solver.model.idle_meters
+    return idle[misses_of_idle_meters(solver) > limit] if len(idle) else idle
+
+
+async def fit_without_bad_data(solver: Solver, present: Bools, left_out: Bools | None = None) -> CleanFit:
+    """Fit the `present` readings, leaving out those that fail the test. The solver is left at that fit.
+
+    The test begins without those that are `left_out`, or else the solver's `presumed_bad`, and lets them back in if
+    they fit.
+    """
+    if left_out is None:
+        left_out = solver.presumed_bad
+    solver.presumed_bad = None
+    test = _ResidualTest(solver, present)
+    fit = await test.first_fit(left_out)
+    solver.last_test = test.result(*await test.run(fit))
+    return solver.last_test
+
+
+async def fit_leaving_out(solver: Solver, present: Bools, left_out: Bools | None) -> CleanFit:
+    """The fit that the test would begin with."""
+    test = _ResidualTest(solver, present)
+    return test.result(await test.first_fit(left_out), await assess(solver))
 
 
 class _ResidualTest:
     """The passes of one scan. Arrays are by meter."""
 
-    def __init__(self, solver: Solver, offered: Bools) -> None:
+    def __init__(self, solver: Solver, present: Bools) -> None:
         self._solver = solver
         self._model = solver.model
-        self._offered = offered
-        self._readmissions: Ints = np.zeros(len(offered), dtype=int)
-        self.rejected = np.zeros(len(offered), dtype=bool)
-        self.kept = np.zeros(len(offered), dtype=bool)
+        self._impossible = present & impossible_readings(solver.model, solver.targets, solver.sigmas)
+        self._offered = present & ~self._impossible
+        self._readmissions: Ints = np.zeros(len(present), dtype=int)
+        self._calls_for_diagnosis = False
+        self._is_indispensable = np.zeros(len(present), dtype=bool)
+        self.rejected = np.zeros(len(present), dtype=bool)
+        self.kept = np.zeros(len(present), dtype=bool)
         self.threshold = 0.0
 
-    async def first_fit(self) -> Fit:
+    def result(self, fit: Fit, assessment: Assessment) -> CleanFit:
+        """The verdicts as they stand."""
+        rejected = self.rejected | self._impossible
+        verdicts = (rejected, self.kept, self.threshold, self._impossible, self._faults())
+        return CleanFit(fit, assessment, *verdicts, self._calls_for_diagnosis)
+
+    def _faults(self) -> Bools:
+        faults = self.rejected | self._impossible | self.kept
+        faults[loud_idle_meters(self._solver, self.threshold)] = True
+        return faults
+
+    def _news(self) -> list[bool]:
+        """What this area adds to a pass's totals for the sake of a diagnosis."""
+        known = self._solver.known_faults
+        return [] if known is None else [bool((self._faults() & ~known).any())]
+
+    async def _fit_without(self, left_out: Bools) -> Fit:
+        """Without these readings, except for those that observability needs."""
+        solver = self._solver
+        self.rejected = left_out & self._offered
+        fit = await solver.fit(self._offered & ~self.rejected)
+        if solver.observability.missing:
+            self.rejected = np.zeros_like(left_out)
+            await solver.observe(self._offered)
+            await self._reject(left_out & self._offered)
+            fit = await solver.fit_cold(self._offered & ~self.rejected)
+        self.threshold = threshold(solver.observability.reading_count)
+        return fit
+
+    async def first_fit(self, left_out: Bools | None) -> Fit:
         """With all readings or, if some are so gross that least squares has no optimum to test, without those."""
         solver = self._solver
+        if left_out is not None:
+            return await self._fit_without(left_out)
         try:
             fit = await fit_checking_signs(solver, self._offered)
         except (DivergenceError, IterationLimitError):
@@ -131,10 +206,11 @@ class _ResidualTest:
             returning &= self._readmissions < _MOST_READMISSIONS
             totals = await solver.exchange.total(
                 sums=[returning.sum(), self.rejected.sum()],
-                maxima=[scores[~self.kept].max(initial=0), scores[self.kept].max(initial=0)],
+                maxima=[scores[~self.kept].max(initial=0), scores[self.kept].max(initial=0), *self._news()],
             )
             returning_count, rejected_count = totals.sums
-            worst, worst_kept = totals.maxima
+            worst, worst_kept, *news = totals.maxima
+            self._calls_for_diagnosis = any(news) or worst > threshold(solver.observability.reading_count, NEAR_ALARMS)
             if are_too_many(rejected_count, solver.observability.reading_count + rejected_count):
                 break
 
@@ -144,14 +220,17 @@ class _ResidualTest:
                 self._readmissions += returning
                 fails = (scores > max(failing_above, worst / _RANGE_OF_A_PASS)) & ~self.kept
                 ranks = np.where(fails, self._ranks(scores, assessment), 0.0)
-                await self._reject(await self._worst_nearby(ranks), ranks)
-            elif rejected_count and not has_tested_unchecked and await self._reject_unchecked(first, assessment):
+                leaving = await self._worst_nearby(ranks)
+                await self._reject(leaving, ranks)
+            elif rejected_count and not has_tested_unchecked and await self._reject_unchecked(first, assessment, rejected_count):
                 has_tested_unchecked = True
+                leaving = np.zeros_like(self.rejected)
             else:
                 if passes:
                     await solver.require_plausible_voltages()
+                self.kept |= self._is_indispensable & (assessment.normalized > self.threshold)
                 return fit, assessment
-            fit = await solver.converge(fresh_steps=1)
+            fit = await self._refit(leaving)
             assessment = await assess(solver)
         raise InconsistentReadingsError(
             f"{rejected_count:.0f} or more readings contradict the other {solver.observability.reading_count}, which "
@@ -159,10 +238,31 @@ class _ResidualTest:
             meters=np.flatnonzero(self.rejected),
         )
 
+    async def _refit(self, leaving: Bools) -> Fit:
+        """The fit after a pass. A gross error can drag the voltages so far that the test then blames a good reading.
+
+        The fit may then have to begin anew. If it has no optimum without the `leaving` readings, they stay.
+        """
+        solver = self._solver
+        if Capability.DIAGNOSIS not in solver.exchange.capabilities:
+            return await solver.converge(fresh_steps=1)
+        with contextlib.suppress(DivergenceError, IterationLimitError):
+            fit = await solver.converge(fresh_steps=1)
+            if max(fit.steps) > WARM_STEP:
+                await solver.require_plausible_voltages()
+            return fit
+        solver.is_warm = False
+        with contextlib.suppress(DivergenceError, IterationLimitError):
+            return await solver.fit(self._offered & ~self.rejected)
+        solver.is_warm = False
+        self.rejected &= ~leaving
+        self._is_indispensable |= leaving
+        return await solver.fit(self._offered & ~self.rejected)
+
     def _scores(self, assessment: Assessment) -> Floats:
         """The normalised residuals of the readings in the fit that can be tested, and 0 for the others."""
         is_noisy = self._solver.sigmas[: self._model.meter_count] > 0
-        can_be_tested = self._solver.used_meters & is_noisy & (assessment.redundancy > UNCHECKED)
+        can_be_tested = self._solver.used_meters & is_noisy & (assessment.redundancy > UNCHECKED) & ~self._is_indispensable
         return np.where(can_be_tested, assessment.normalized, 0.0)
 
     def _ranks(self, scores: Floats, assessment: Assessment) -> Floats:
@@ -171,12 +271,7 @@ class _ResidualTest:
         Readings that only check each other fail alike. The one that needs the least error is blamed. What ties remain
         are broken by a number that follows from the reading alone, and so does not depend on the areas.
         """
-        model = self._model
-        count = model.meter_count
-        part = self._solver.original_part
-        buses = part.rows["buses"][self._solver.original_meters.buses(part.grid)]
-        identity = buses * 64 + model.meters.type * 2 + model.meters.side
-        identity += self._solver.targets[:count].view(np.int64) // 2**20  # without the digits that rounding touches
+        identity = self._solver.reading_identities()
         by_redundancy = _REDUNDANCY_TIE_BREAK * np.minimum(assessment.redundancy, 1)
         return scores * (1 + by_redundancy + _RANDOM_TIE_BREAK * scramble(identity, 0) / PRIME)
 
@@ -193,7 +288,7 @@ class _ResidualTest:
                 return spared
             frames = solver.observability.frames
             is_lost = (frames != before.frames) & ((before.frames == 0) | (frames == UNKNOWN))
-            beside_lost = leaving & self._at_any_entry(is_lost[self._model.equations.row_pairs])
+            beside_lost = leaving & self._model.at_any_entry(is_lost[self._model.equations.row_pairs])
             needed = await self._needed(leaving, beside_lost, ranks)
             if needed is None:
                 return spared
@@ -216,7 +311,7 @@ class _ResidualTest:
             self.kept |= needed
         return needed
 
-    async def _reject_unchecked(self, first: Assessment, now: Assessment) -> bool:
+    async def _reject_unchecked(self, first: Assessment, now: Assessment, rejected_count: float) -> bool:
         """Reject the powers that pass only because those that contradicted them are gone. Returns whether any were.
 
         Such a reading is no better than they were. It is doubted if an error as large as theirs would now go unseen.
@@ -224,15 +319,18 @@ class _ResidualTest:
         solver = self._solver
         count = self._model.meter_count
         errors = np.abs(solver.gauss_newton.residuals[:count])
-        score_per_error = self._by_entry(np.sqrt(now.redundancy) / solver.sigmas[:count])
+        score_per_error = self._model.by_entry(np.sqrt(now.redundancy) / solver.sigmas[:count])
         doubted = np.zeros(count, dtype=bool)
         for quantity in (terminals.P, terminals.Q):
             alike = self._model.meter_quantities == quantity
             inverse_of_least_error = await self._largest_at_pairs(np.where(alike & self.rejected, 1 / errors, 0))
-            doubted |= alike & self._at_any_entry(score_per_error < self.threshold * inverse_of_least_error)
+            doubted |= alike & self._model.at_any_entry(score_per_error < self.threshold * inverse_of_least_error)
         doubted &= (now.redundancy < _LOST_REDUNDANCY * first.redundancy) & (first.redundancy > UNCHECKED)
         doubted &= solver.used_meters & ~self.kept
-        if not await solver.count(doubted):
+        doubted_count = await solver.count(doubted)
+        # Many are left unchecked where one sum checked them all. Then they tie, and it is for the diagnosis to say so.
+        is_a_tie = doubted_count > _MOST_UNCHECKED * rejected_count
+        if not doubted_count or (is_a_tie and Capability.DIAGNOSIS in solver.exchange.capabilities):
             return False
         self._readmissions[:] = _MOST_READMISSIONS  # or those that they contradicted, now unopposed, would return
         self.kept |= await self._reject(doubted)
@@ -240,20 +338,10 @@ class _ResidualTest:
 
     async def _worst_nearby(self, ranks: Floats) -> Bools:
         """The ranked readings that share no bus with a worse one."""
-        is_outranked = await self._largest_at_pairs(ranks) > self._by_entry(ranks)
-        return (ranks > 0) & ~self._at_any_entry(is_outranked)
+        is_outranked = await self._largest_at_pairs(ranks) > self._model.by_entry(ranks)
+        return (ranks > 0) & ~self._model.at_any_entry(is_outranked)
 
     async def _largest_at_pairs(self, of_meters: Floats) -> Floats:
         """By entry of the Jacobian: the largest value among all the meters, in any area, that touch its pair."""
-        pairs = self._model.equations.row_pairs
-        at_pairs = np.zeros(len(self._model.network.keys))
-        np.maximum.at(at_pairs, pairs, np.minimum(self._by_entry(of_meters), _LARGEST_SCORE))
-        return (await self._solver.system.largest(at_pairs))[pairs]
-
-    def _by_entry(self, of_meters: Floats) -> Floats:
-        """Each meter's value, repeated for the entries of its row of the Jacobian."""
-        return np.repeat(self._model.by_row(of_meters), np.diff(self._model.equations.row_start))
-
-    def _at_any_entry(self, by_entry: Bools) -> Bools:
-        """By meter: whether any entry of its row is true."""
-        return any_in_rows(by_entry, self._model.equations.row_start)[: self._model.meter_count]
+        at_pairs = self._model.largest_at_pairs(np.minimum(of_meters, _LARGEST_SCORE))
+        return (await self._solver.system.largest(at_pairs))[self._model.equations.row_pairs]

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, Ints
+from tieline_core.arrays import Bools, Floats, Ints, any_in_rows, spans
 from tieline_core.estimation.weighting import Weighting
 from tieline_core.grid.part import Part
 from tieline_core.measurements.meters import Meters
@@ -60,6 +60,9 @@ class MeasurementModel:
         self.angle_rows = np.flatnonzero(terminals.IS_ANGLE[quantity])
         self.is_power = terminals.IS_POWER[quantity]
         self.is_injection = (terminal >= network.node_count) & (terminal < 2 * network.node_count)
+        can_read_zero = ~terminals.IS_ANGLE[quantity] & (quantity != terminals.ELSEWHERE)
+        self.idle_meters = np.flatnonzero(~self.live & can_read_zero)
+        """The meters that should read 0, since their element is open or dead."""
         self.distrusted = np.zeros(network.node_count, dtype=bool)
         """Buses at a branch whose status is in doubt, where the model's zero injection would be wrong."""
         self._admittances = self.equations.entries.admittance.copy()
@@ -75,6 +78,23 @@ class MeasurementModel:
         padded = np.zeros(self.row_count, dtype=of_meters.dtype)
         padded[: self.meter_count] = of_meters
         return padded
+
+    def by_entry(self, of_meters: Floats) -> Floats:
+        """Each meter's value, repeated for the entries of its row of the Jacobian."""
+        return np.repeat(self.by_row(of_meters), np.diff(self.equations.row_start))
+
+    def at_any_entry(self, by_entry: Bools) -> Bools:
+        """By meter: whether any entry of its row is true."""
+        return any_in_rows(by_entry, self.equations.row_start)[: self.meter_count]
+
+    def largest_at_pairs(self, of_meters: Floats) -> Floats:
+        """By pair: the largest value among this area's meters that depend on it. No value may be negative."""
+        meters = np.flatnonzero(of_meters)
+        starts = self.equations.row_start[meters]
+        counts = self.equations.row_start[meters + 1] - starts
+        at_pairs = np.zeros(len(self.network.keys))
+        np.maximum.at(at_pairs, self.equations.row_pairs[spans(starts, counts)], np.repeat(of_meters[meters], counts))
+        return at_pairs
 
     def active_rows(self, present: Bools) -> Bools:
         """The rows that count when these meters are read. A passive bus with an injection meter is not held at 0."""

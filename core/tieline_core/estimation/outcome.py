@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tieline_core.arrays import Bools, Floats, Ints
 
 VERDICTS = ("ok", "bad", "critical", "ignored")
 OK, BAD, CRITICAL, IGNORED = range(len(VERDICTS))
+CONFIDENCE = 0.99
+"""Readings that are as good as their sigmas say pass the chi-square test in this share of scans."""
 NO_RESIDUAL = -1.0
 """In place of the normalised residual of a reading that has none."""
 
@@ -60,3 +63,24 @@ class Outcome:
     """Whether the objective is a sum of squares."""
     summary: dict[str, Any] = field(default_factory=dict)
     """The keys that this method adds to summary.json."""
+    model_errors: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """The columns of a `ModelErrors` table, with the rows of the area's own tables."""
+    ambiguous: Ints = field(default_factory=_no_ints)
+    """Two numbers for each meter that ties with others: that of its group, which all areas share, and the meter."""
+    suspect: Bools = field(default_factory=_no_ints)
+    """By bus: the readings around it do not fit, and nothing explains why."""
+
+
+def chi_square_limit(outcome: Outcome) -> float | None:
+    """The objective that chance seldom exceeds. There is none without redundancy, or for an objective of no squares."""
+    from scipy.special import chdtri
+
+    if outcome.degrees_of_freedom <= 0 or not outcome.is_chi_square:
+        return None
+    return float(chdtri(outcome.degrees_of_freedom, 1 - CONFIDENCE))
+
+
+def passes_chi_square(outcome: Outcome) -> bool:
+    """Whether the objective is within its limit, or has none."""
+    limit = chi_square_limit(outcome)
+    return limit is None or outcome.objective <= limit

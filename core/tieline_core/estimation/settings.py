@@ -23,11 +23,15 @@ class Settings:
     max_iterations: int = 100
     zero_injection: str = "auto"
     """`auto` holds a bus with no load, generator or injection meter at exactly zero, and `none` does not."""
+    model_errors: str = ""
+    """`correct`, `report` or `ignore`. Empty for the most that the method can do."""
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance <= _LOOSEST_TOLERANCE:
             raise InputError(f"the tolerance must be above 0 and at most {_LOOSEST_TOLERANCE}, not {self.tolerance}")
         if self.max_iterations < 1:
             raise InputError(f"the iteration limit must be at least 1, not {self.max_iterations}")
+        if self.model_errors not in ("", "correct", "report", "ignore"):
+            raise InputError(f"model errors are 'correct', 'report' or 'ignore', not '{self.model_errors}'")
         if self.zero_injection not in ("auto", "none"):
             raise InputError(f"zero injection is 'auto' or 'none', not '{self.zero_injection}'")

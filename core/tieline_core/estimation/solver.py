@@ -12,10 +12,11 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats
+from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.couplings.interface import Exchange, Layout, LinearSystem
 from tieline_core.errors import DivergenceError, EstimationError, IterationLimitError
 from tieline_core.estimation.gauss_newton import Fit, GaussNewton
@@ -31,11 +32,14 @@ from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.scan import Scan
 from tieline_core.model.merging import Merging
 
+if TYPE_CHECKING:
+    from tieline_core.estimation.bad_data import CleanFit
+
 _COLD_TOLERANCE = 1e-2
 """Of the user's tolerance. Further steps cost little beside new factorisations."""
 _LOOSE_FLOW_DAMPING = 1e-5
 """Of the usual weight. It holds a switch's flow that nothing fixes, and hardly slows the others."""
-_WARM_STEP = 0.2
+WARM_STEP = 0.2
 """In pu and rad. A warm fit with no longer step is as plausible as the last one, and is not checked."""
 _AIMED_TOLERANCE = 1e-4
 _MOST_AIMED_STEPS = 15
@@ -60,6 +64,18 @@ class Solver:
         self.original_part = part
         self.original_meters = meters
         """These two are for naming things in a way that no merging changes."""
+        self.merging = merging
+        self.node_of_bus = np.arange(len(part.own)) if merging is None else merging.merged_bus
+        self.row_of_branch = np.arange(len(part.grid.branches)) if merging is None else merging.merged_branch
+        """These two lead from the original part to the merged one. A switch that has gone has -1."""
+        self.system_name = "grid"
+        """What all areas call the linear system."""
+        self.last_test: CleanFit | None = None
+        """What the residual test last found."""
+        self.presumed_bad: Bools | None = None
+        """By meter: the next residual test is to begin without it."""
+        self.known_faults: Bools | None = None
+        """By meter: it is known to be wrong, and so is no cause for a diagnosis. None if there is no diagnosis."""
         if merging is not None:
             part = merging.part
             meters = merging.meters
@@ -87,6 +103,20 @@ class Solver:
     def used_meters(self) -> Bools:
         """By meter: whether its reading is in the fit."""
         return self.observability.rows[: self.model.meter_count]
+
+    @property
+    def readable_meters(self) -> Bools:
+        """By meter: its element is live, and it has a sigma."""
+        return self._readable
+
+    def reading_identities(self) -> Ints:
+        """By meter: a number that follows from the reading alone, and so is the same in any division into areas."""
+        part = self.original_part
+        meters = self.original_meters
+        identities = part.rows["buses"][meters.buses(part.grid)] * 64 + meters.type * 2 + meters.side
+        return (
+            identities + self.targets[: len(meters)].view(np.int64) // 2**20
+        )  # without the digits that rounding touches
 
     def memory(self) -> dict[str, Floats]:
         """What is worth keeping when the solver is made anew."""
@@ -154,7 +184,7 @@ class Solver:
         self.exchange.enter("iterate")
         try:
             fit = await self._continue(present, watch)
-            if fit is not None and max(fit.steps) > _WARM_STEP:
+            if fit is not None and max(fit.steps) > WARM_STEP:
                 await self.require_plausible_voltages()
         except EstimationError:
             fit = None
@@ -277,7 +307,9 @@ class Solver:
     async def _set_up_system(self) -> None:
         equations = self.model.equations
         network = self.network
-        self.system = await self.exchange.system("grid", Layout(network.keys, equations.row_start, equations.row_pairs))
+        self.system = await self.exchange.system(
+            self.system_name, Layout(network.keys, equations.row_start, equations.row_pairs)
+        )
         self.gauss_newton = GaussNewton(self.system, equations, network.flat_state(), network.node_count, polar=True)
         self.gauss_newton.angle_rows = self.model.angle_rows
         if len(self.model.ammeters):

@@ -15,6 +15,9 @@ from tieline_core.grid.tables import Grid
 BRANCH_SETTINGS = ("tap", "ratio", "shift_degree", "impedance", "from_shunt", "to_shunt")
 """The columns of `Branches` that a tap changer sets. On a tie line they belong to the area of the from end."""
 
+STATUS_WORDS = np.array([["open", "open at the from end"], ["open at the to end", "closed"]])
+"""A branch's state, by whether its from end is closed and whether its to end is."""
+
 _TABLE_OF = {"shunt": "buses", "converter_on": "converters", "link_on": "links"}
 """The table that each field of a `SwitchingState` has a value for each row of. The others are by branch."""
 

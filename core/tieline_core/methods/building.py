@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from tieline_core.arrays import Ints
 from tieline_core.couplings.interface import Exchange
 from tieline_core.estimation.solver import Solver
 from tieline_core.grid.part import Part
@@ -13,12 +12,14 @@ from tieline_core.methods.options import Options
 from tieline_core.model.merging import merge_nodes
 
 
-def build_method(part: Part, meters: Meters, exchange: Exchange, options: Options, kept: Ints | None = None) -> Method:
-    """The method that the options name, on merged nodes where that pays. No message is sent.
-
-    The branches in `kept` are not merged away.
-    """
+def build_solver(part: Part, meters: Meters, exchange: Exchange, options: Options) -> Solver:
+    """A solver for a part, on merged nodes where that pays. No message is sent."""
     settings = options.settings
-    merging = merge_nodes(part, meters, settings.zero_injection == "auto", kept)
-    method = options.entry.build(Solver(part, meters, exchange, settings, merging), options.own)
-    return method if merging is None else OnMergedNodes(method, merging)
+    return Solver(part, meters, exchange, settings, merge_nodes(part, meters, settings.zero_injection == "auto"))
+
+
+def build_method(part: Part, meters: Meters, exchange: Exchange, options: Options) -> Method:
+    """The method that the options name. No message is sent."""
+    solver = build_solver(part, meters, exchange, options)
+    method = options.entry.build(solver, options.own)
+    return method if solver.merging is None else OnMergedNodes(method, solver.merging)

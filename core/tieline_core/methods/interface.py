@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from tieline_core.arrays import Floats
+from tieline_core.arrays import Floats, Labels
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
 from tieline_core.measurements.scan import Scan
@@ -35,3 +35,7 @@ class Method(Protocol):
     def recall(self, memory: dict[str, Floats]) -> None:
         """Go on from an earlier `memory`."""
         self.solver.recall(memory)
+
+    def note_wrong_statuses(self, outcome: Outcome, branches: Labels) -> None:
+        """Add to an outcome's summary that some area's statuses were corrected. These are this area's, by id."""
+        return

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tieline_core.arrays import Floats
+from tieline_core.arrays import Floats, Labels
 from tieline_core.errors import EstimationError
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.unmerging import Unmerging
@@ -31,6 +31,10 @@ class OnMergedNodes(Method):
                 error.culprits[table] = rows[np.asarray(error.culprits[table], dtype=int)]
             raise
         return self.unmerging.outcome(outcome)
+
+    def note_wrong_statuses(self, outcome: Outcome, branches: Labels) -> None:
+        """As the method does."""
+        self.method.note_wrong_statuses(outcome, branches)
 
     def memory(self) -> dict[str, Floats]:
         """The method's memory by original pair, so that it serves under any other merging, or none."""

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from tieline_core.errors import InputError
 from tieline_core.estimation.settings import Settings
 from tieline_core.grid.tables import Grid
-from tieline_core.methods.table import COUPLINGS, DEFAULT_METHOD, METHODS, MethodEntry
+from tieline_core.methods.table import COUPLINGS, DEFAULT_METHOD, METHODS, Diagnosis, MethodEntry
 
 OptionValue: TypeAlias = bool | int | float | str
 
@@ -56,6 +56,9 @@ class Options:
         """The method's own options, of the class that the table names."""
         settings = Settings(**common)
         self.settings: Settings = replace(settings, coupling=self._chosen_coupling(settings.coupling))
+        if settings.model_errors == "correct" and not self.entry.diagnosis.corrects:
+            able = " and ".join(name for name, entry in METHODS.items() if entry.diagnosis.corrects)
+            raise InputError(f"{self.method} cannot correct model errors, as {able} can; it takes report or ignore")
 
     @classmethod
     def of(cls, **given: Any) -> Options:
@@ -76,6 +79,13 @@ class Options:
         return self.settings.coupling
 
     @property
+    def model_errors(self) -> str:
+        """`correct`, `report` or `ignore`: the one that was chosen, or the most that the method can do."""
+        if self.entry.diagnosis is Diagnosis.NOTHING:
+            return "ignore"
+        return self.settings.model_errors or ("correct" if self.entry.diagnosis.corrects else "report")
+
+    @property
     def sweeps(self) -> int:
         """The rounds of messages between neighbours that stand in for an exact solve, or 0."""
         return getattr(self.own, "sweeps", 0)
@@ -89,7 +99,10 @@ class Options:
         """As a service's config holds them. `Options(**options.as_dict())` gives the same options."""
         defaults = option_defaults()
         stored = {name: defaults[name] for name in _ALWAYS_STORED}
-        return {"method": self.method} | asdict(self.settings) | stored | asdict(self.own)
+        settings = asdict(self.settings)
+        if not self.settings.model_errors:  # the first release does not know the key
+            del settings["model_errors"]
+        return {"method": self.method} | settings | stored | asdict(self.own)
 
     def changed(self, **changes: OptionValue) -> Options:
         """The same options, but for these."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats
-from tieline_core.estimation.bad_data import CleanFit, fit_without_bad_data
+from tieline_core.estimation.bad_data import NEAR_ALARMS, CleanFit, fit_without_bad_data, loud_idle_meters, threshold
 from tieline_core.estimation.conclusion import conclude, conclude_without_bad_data
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
@@ -21,6 +21,8 @@ from tieline_core.methods.interface import Method, NoOptions
 
 _ALARM_MARGIN = 0.97
 """Of the threshold. The alarm rests on an earlier scan's variances, so it must go off a little early."""
+_SURE_ALARM = 1e100
+"""A factor that sets off the alarm in all areas, for a meter that reads a flow on an open branch and has no residual."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,11 @@ class Robust(Method):
         solver = self.solver
         if self._alarm is None or not solver.is_warm or solver.settings.uncertainty:
             return None
-        fit = await solver.fit_warm(present, self._alarm.watch)
+        watch = self._alarm.watch
+        known = solver.known_faults
+        if known is not None and not known[loud_idle_meters(solver, np.sqrt(self._alarm.limit))].all():
+            watch = watch * _SURE_ALARM
+        fit = await solver.fit_warm(present, watch)
         if fit is not None and fit.alarm < self._alarm.limit:
             return conclude(solver, fit.objective)
         return None
@@ -64,4 +70,7 @@ class Robust(Method):
     def _alarm_from(self, clean: CleanFit) -> _Alarm:
         redundancy = clean.assessment.redundancy
         watch = np.where(redundancy > UNCHECKED, 1 / redundancy, 0.0)
-        return _Alarm(self.solver.model.by_row(watch), (_ALARM_MARGIN * clean.threshold) ** 2)
+        limit = clean.threshold
+        if self.solver.known_faults is not None:
+            limit = threshold(self.solver.observability.reading_count, NEAR_ALARMS)
+        return _Alarm(self.solver.model.by_row(watch), (_ALARM_MARGIN * limit) ** 2)

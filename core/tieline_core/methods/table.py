@@ -35,6 +35,25 @@ class MutualImpedances(Enum):
     REFUSED = auto()
 
 
+class Diagnosis(Enum):
+    """What a diagnosis of the model can go by."""
+
+    OWN_FIT = auto()
+    """The method ends at the fit of the residual test."""
+    STATIC_FIT = auto()
+    """It runs that test when a scan surprises it, but its estimate is another."""
+    RESIDUALS = auto()
+    """It rejects nothing, so a misfit shows in its residuals and its objective."""
+    REJECTIONS = auto()
+    """It marks readings as bad in a way of its own."""
+    NOTHING = auto()
+
+    @property
+    def corrects(self) -> bool:
+        """Whether faults of the model can be named and corrected. If not, misfits are only marked."""
+        return self in (Diagnosis.OWN_FIT, Diagnosis.STATIC_FIT)
+
+
 @dataclass(frozen=True)
 class MethodEntry:
     """One row of the table."""
@@ -48,6 +67,7 @@ class MethodEntry:
     stand_in: str | None = None
     """The method that runs in its place while a party is absent, if it cannot."""
     mutual_impedances: MutualImpedances = MutualImpedances.USED
+    diagnosis: Diagnosis = Diagnosis.RESIDUALS
     needs_times: bool = False
     """Its scans must have times, and come in order."""
     uses_every_tie: bool = False
@@ -78,17 +98,22 @@ class MethodEntry:
 DEFAULT_METHOD = "robust"
 
 METHODS = {
-    "robust": MethodEntry(Robust),
+    "robust": MethodEntry(Robust, diagnosis=Diagnosis.OWN_FIT),
     "wls": MethodEntry(Wls),
     # The first stage of these two needs the meters at both ends of each tie.
     "bilinear": MethodEntry(bilinear, stand_in="wls", mutual_impedances=MutualImpedances.REFUSED),
-    "exponential": MethodEntry(exponential, stand_in="robust", mutual_impedances=MutualImpedances.REFUSED),
-    "track": MethodEntry(Track, TrackOptions, couplings=("coordinator", "tree"), needs_times=True),
+    "exponential": MethodEntry(
+        exponential, stand_in="robust", mutual_impedances=MutualImpedances.REFUSED, diagnosis=Diagnosis.REJECTIONS
+    ),
+    "track": MethodEntry(
+        Track, TrackOptions, couplings=("coordinator", "tree"), needs_times=True, diagnosis=Diagnosis.STATIC_FIT
+    ),
     "socp": MethodEntry(
         socp,
         SocpOptions,
         couplings=("admm",),
         mutual_impedances=MutualImpedances.LEFT_OUT,
+        diagnosis=Diagnosis.REJECTIONS,
         is_for_feeders=True,
     ),
     "linear-wlav": MethodEntry(
@@ -96,11 +121,16 @@ METHODS = {
         LinearWlavOptions,
         couplings=("tree", "admm"),
         mutual_impedances=MutualImpedances.LEFT_OUT,
+        diagnosis=Diagnosis.REJECTIONS,
         uses_every_tie=True,
         is_for_feeders=True,
     ),
-    "diffusive": MethodEntry(diffusive, BaselineOptions, couplings=("admm",), is_baseline=True),
-    "consensus": MethodEntry(consensus, BaselineOptions, couplings=("admm",), is_baseline=True),
+    "diffusive": MethodEntry(
+        diffusive, BaselineOptions, couplings=("admm",), diagnosis=Diagnosis.NOTHING, is_baseline=True
+    ),
+    "consensus": MethodEntry(
+        consensus, BaselineOptions, couplings=("admm",), diagnosis=Diagnosis.NOTHING, is_baseline=True
+    ),
 }
 
 COUPLINGS = {name: entry.couplings for name, entry in METHODS.items() if not entry.is_baseline}

@@ -236,6 +236,11 @@ class NetworkEquations:
         """By row and slot: where a group's derivatives stand in the Jacobian."""
         return _places(self.row_start, group)
 
+    @property
+    def power_slopes(self) -> Complexes:
+        """By row, at the last state: its derivative by its terminal's P, and as the imaginary part that by its Q."""
+        return self._slopes[:, 0] + 1j * self._slopes[:, 1]
+
     def values(self, state: Floats) -> Floats:
         """The value of each row. This also makes `state` the point for `pull` and `jacobian`."""
         values = self._terminal_values(state, self.network.is_node, self._pair)

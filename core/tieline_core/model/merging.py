@@ -121,19 +121,14 @@ class Merging:
         return replace(grid, buses=replace(grid.buses.take(self.buses), shunt=shunts), **tables)
 
 
-def merge_nodes(part: Part, meters: Meters, zero_injection: bool, kept: Ints | None = None) -> Merging | None:
-    """The merging of a part that has these meters, or None where there are too few switches for it to pay.
-
-    The branches in `kept` stay as if they had a meter, so that their flow or their status can be put to a test.
-    """
+def merge_nodes(part: Part, meters: Meters, zero_injection: bool) -> Merging | None:
+    """The merging of a part that has these meters, or None where there are too few switches for it to pay."""
     grid = part.grid
     branches = grid.branches
     is_switch = np.abs(branches.impedance) <= topology.NO_IMPEDANCE
     if np.count_nonzero(is_switch) < FEWEST_TO_MERGE:
         return None
     is_switch &= _are_plain_and_unmetered(part, meters)
-    if kept is not None:
-        is_switch[kept] = False
     is_joining = topology.joining_branches(grid)
     closed = np.flatnonzero(is_switch & is_joining)
     joined, in_forest = grow_trees(

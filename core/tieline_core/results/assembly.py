@@ -11,6 +11,7 @@ import numpy as np
 from tieline_core.arrays import Floats, Ints, positions
 from tieline_core.errors import EstimationError, listing
 from tieline_core.estimation.outcome import IGNORED, NO_RESIDUAL, Outcome
+from tieline_core.grid.corrections import SHUNT, ModelErrors
 from tieline_core.grid.part import Part
 from tieline_core.measurements.meters import TABLE_OF, TABLES
 from tieline_core.measurements.readings import Measurements
@@ -80,11 +81,25 @@ class Assembly:
             frames=self._by_pair([outcome.frames for outcome in outcomes], 1, maps),
             islands=self._by_pair([outcome.islands for outcome in outcomes], 1, maps),
             balanced=self._by_pair([outcome.balanced for outcome in outcomes], 1, maps),
+            suspect=self._by_pair([outcome.suspect for outcome in outcomes], 1, maps),
+            model_errors=self.model_errors(outcomes).columns(),
+            ambiguous=_ambiguous_readings(outcomes, placement),
             verdicts=_by_meter([outcome.verdicts for outcome in outcomes], placement, IGNORED),
             normalized=_by_meter([outcome.normalized for outcome in outcomes], placement, NO_RESIDUAL),
             proposals=np.concatenate(proposals),
             warnings=list(dict.fromkeys(warnings)),
         )
+
+    def model_errors(self, outcomes: list[Outcome]) -> ModelErrors:
+        """All parties' faults of the model, with the rows of `entire`. Those on a tie line come twice."""
+        joined = ModelErrors.of()
+        for part, outcome in zip(self.parts, outcomes, strict=True):
+            errors = ModelErrors.of(**outcome.model_errors)
+            rows = errors.row.copy()
+            for table, chosen in (("buses", errors.setting == SHUNT), ("branches", errors.setting != SHUNT)):
+                rows[chosen] = self.rows(part, table, rows[chosen])
+            joined = joined.followed_by(replace(errors, row=rows))
+        return joined
 
     def error(self, failures: list[Failure], scan: Measurements, placement: Placement) -> EstimationError:
         """The first party's error, with a message that names what any party blames."""
@@ -147,6 +162,16 @@ def _by_meter(arrays: list[Floats], placement: Placement, of_switching: float) -
     by_reading = np.full(len(is_meter), of_switching)
     by_reading[is_meter] = joined[placement.slots[is_meter]]
     return by_reading
+
+
+def _ambiguous_readings(outcomes: list[Outcome], placement: Placement) -> Ints:
+    """Join the parts' meters that tie with others, each with its position in the scan in place of its meter."""
+    by_part = zip(outcomes, placement.bounds, strict=False)
+    groups, slots = np.concatenate([outcome.ambiguous.reshape(-1, 2) + np.array([0, first]) for outcome, first in by_part]).T
+    if not len(slots):
+        return slots
+    readings = np.flatnonzero(placement.slots != NO_METER)
+    return np.column_stack([groups, readings[positions(slots, placement.slots[readings])]]).ravel()
 
 
 def _joined_summaries(summaries: list[dict[str, Any]]) -> dict[str, Any]:

@@ -90,7 +90,7 @@ class Result(TableViews):
 
     @cached_property
     def vm(self) -> Floats:
-        """The voltage magnitudes in per unit, in the grid's order of AC buses. NaN where a bus is not `ok`."""
+        """The voltage magnitudes in per unit, in the grid's order of AC buses. NaN where a bus has no estimate."""
         return self._voltages(_MAGNITUDE)
 
     @cached_property
@@ -173,8 +173,13 @@ class Result(TableViews):
         return bool((is_unknown & entire.nodes.alive & entire.own).any())
 
     def _is_in_doubt(self) -> bool:
-        """Whether the method doubts its estimate, or a bus rests on a forecast alone."""
+        """Whether the method doubts its estimate, or a bus is suspect or rests on a forecast alone."""
         if any(outcome.doubt for outcome in self._outcomes):
+            return True
+        if (
+            any(outcome.suspect.any() for outcome in self._outcomes)
+            and (self.tables.is_suspect & self.tables.own).any()
+        ):
             return True
         return any(outcome.bridged.any() for outcome in self._outcomes) and len(gaps.bridged_buses(self.tables)) > 0
 

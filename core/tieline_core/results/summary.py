@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from tieline_core.errors import EstimationError, listing
-from tieline_core.estimation.outcome import BAD, CRITICAL, Outcome
+from tieline_core.estimation.outcome import BAD, CONFIDENCE, CRITICAL, Outcome, chi_square_limit
 from tieline_core.grid.supply import LIVE_VOLTAGE
 from tieline_core.measurements.meters import CODES
 from tieline_core.results import gaps
+from tieline_core.results.diagnosis import diagnosis_findings, suspect_buses
 from tieline_core.results.switching_rows import unusable_state_warnings
 from tieline_core.results.tables import Tables
 from tieline_core.results.traffic import TOTALS, series_traffic
@@ -20,8 +21,6 @@ Summary = dict[str, Any]
 
 FORMAT_VERSION = 1
 """The version of the result files' format."""
-_CONFIDENCE = 0.99
-"""Readings that are as good as their sigmas say pass the chi-square test in this share of scans."""
 _SAME_FOR_ALL_SCANS = ("format_version", "method", "coupling", "grid", "areas")
 _SUMMED_OVER_SCANS = ("iterations", "objective", "degrees_of_freedom", "seconds")
 
@@ -49,6 +48,7 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
     ids = tables.scan.readings.id
     chi_square, fit_warnings = _chi_square_test(outcome)
     learned, learned_warnings = _learned_findings(tables)
+    diagnosis, diagnosis_warnings = diagnosis_findings(tables)
     summary = {
         "message": str(error or _message(tables)),
         "iterations": len(outcome.steps),
@@ -57,12 +57,14 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
         "chi_square": chi_square,
         "rejected": ids[outcome.verdicts == BAD].tolist(),
         "critical": ids[outcome.verdicts == CRITICAL].tolist(),
+        **diagnosis,
         "unobservable_buses": gaps.bus_labels(tables, gaps.unobservable_buses(tables)),
         "observable_islands": gaps.observable_islands(tables),
         "proposed_meters": gaps.proposed_meters(tables),
         "steps": [float(step) for step in outcome.steps if np.isfinite(step)],
         "warnings": [
             *standing_warnings,
+            *diagnosis_warnings,
             *outcome.warnings,
             *fit_warnings,
             *unusable_state_warnings(tables.scan),
@@ -107,6 +109,11 @@ def _message(tables: Tables) -> str:
     bridged = gaps.bus_labels(tables, gaps.bridged_buses(tables))
     if bridged:
         sentences.append(f"unobservable from this scan, and bridged by the forecast: bus {listing(bridged)}.")
+    suspects = tables.grid.bus_names(suspect_buses(tables))
+    if suspects:
+        sentences.append(
+            f"suspect, as nothing explains why the readings there do not fit: bus {listing(suspects)}."
+        )
     if tables.outcome.doubt:
         sentences.append(tables.outcome.doubt)
     return " ".join(sentences)
@@ -114,11 +121,9 @@ def _message(tables: Tables) -> str:
 
 def _chi_square_test(outcome: Outcome) -> tuple[Summary, list[str]]:
     """The test of the objective, and a warning if it fails. It needs redundancy, and an objective of squares."""
-    from scipy.special import chdtri
-
-    if outcome.degrees_of_freedom <= 0 or not outcome.is_chi_square:
-        return {"confidence": _CONFIDENCE, "limit": None, "passed": None}, []
-    limit = float(chdtri(outcome.degrees_of_freedom, 1 - _CONFIDENCE))
+    limit = chi_square_limit(outcome)
+    if limit is None:
+        return {"confidence": CONFIDENCE, "limit": None, "passed": None}, []
     passed = bool(outcome.objective <= limit)
     warnings = []
     if not passed:
@@ -126,7 +131,7 @@ def _chi_square_test(outcome: Outcome) -> tuple[Summary, list[str]]:
             f"the readings fit worse than their sigmas allow: the objective is {outcome.objective:.6g}, and "
             f"chance exceeds {limit:.6g} in 1 scan of 100"
         )
-    return {"confidence": _CONFIDENCE, "limit": limit, "passed": passed}, warnings
+    return {"confidence": CONFIDENCE, "limit": limit, "passed": passed}, warnings
 
 
 def _dead_bus_warnings(tables: Tables) -> list[str]:

@@ -74,6 +74,12 @@ class Tables:
         unknown = self.frames[: self.network.node_count] != 0
         return _status(dead=~self.network.part.nodes.alive, unknown=unknown, lost=self.lost)
 
+    @cached_property
+    def is_suspect(self) -> Bools:
+        """By bus: it has an estimate, but the readings around it do not fit and nothing explains why."""
+        suspect = self.outcome.suspect[: self.network.node_count]
+        return (self.bus_status == "ok") & (suspect if len(suspect) else False)
+
     def values(self, rows: RowList) -> Floats:
         """The estimate of each row in per unit, or NaN where it depends on what is not known."""
         equations = NetworkEquations(rows)
@@ -181,7 +187,7 @@ class Tables:
         is_ok = self.bus_status == "ok"
         for name, column in numbers.items():
             table[name] = np.where(is_ok, column, np.nan)
-        table["status"] = self.bus_status
+        table["status"] = np.where(self.is_suspect, "suspect", self.bus_status)
         return table
 
     @cached_property
@@ -207,7 +213,9 @@ class Tables:
             table[f"i_{name}_ka"] = current * grid.ka_per_unit[bus]
             table[f"i_{name}_pu"] = current
         lost = self.lost[branches.from_bus] | self.lost[branches.to_bus]
-        table["status"] = _status(dead=~(closed[FROM] | closed[TO]), unknown=unknown, lost=lost)
+        status = _status(dead=~(closed[FROM] | closed[TO]), unknown=unknown, lost=lost)
+        is_suspect = self.is_suspect[branches.from_bus] | self.is_suspect[branches.to_bus]
+        table["status"] = np.where(is_suspect & (status == "ok"), "suspect", status)
         table["loading_percent"] = loading_percent(branches, table)
         return table | given_columns(branches)
 

@@ -24,7 +24,7 @@ from tieline_core.grid.switching import SwitchingState
 from tieline_core.measurements.meters import Meters
 from tieline_core.measurements.scan import Scan
 from tieline_core.measurements.voltmeters import NO_VERDICTS, count_voltmeters, supply_verdicts
-from tieline_core.methods.building import build_method
+from tieline_core.methods.diagnosed import diagnosed_method
 from tieline_core.methods.interface import Method
 from tieline_core.methods.options import Options
 
@@ -96,13 +96,14 @@ class Party:
     ) -> None:
         self.name = name
         self.part = part
-        """As it is switched now."""
+        """As its readings say that it is switched now, without any corrections."""
         self.options = options
         self.queue = MessageQueue(name)
         self._equipment = part.equipment if part else None
         self._position = position
         self._roster = roster or Roster.complete([name])
-        self.exchange = self._make_exchange()
+        self._convergence: list[list[float]] = []
+        self.exchange = self._make_exchange(part)
         self.method: Method | None = None
         self._meters = Meters.of()
         self._memory: dict[str, Floats] = {}
@@ -157,15 +158,20 @@ class Party:
         return report
 
     async def _follow_switching(self, before: Part, scan: Scan) -> None:
-        if self._next_switching is None or self._equipment is None:
+        if self._next_switching is None:
             return
-        voltmeters = self._voltmeters(before, scan)
-        part = await process_topology(self._equipment, self._next_switching, voltmeters, self.exchange, self._roster)
-        self.part = part
+        self.part, self.exchange = await self._configure(self._next_switching, scan)
         self._next_switching = None
-        self._supply_verdicts = self._verdicts_on_supply(part, voltmeters)
-        self.exchange = self._make_exchange()
+        self._supply_verdicts = self._verdicts_on_supply(self.part, self._voltmeters(before, scan))
         self._build_method()
+
+    async def _configure(self, switching: SwitchingState, scan: Scan) -> tuple[Part, EquivalentExchange]:
+        """The party's part in a switching state, as all areas work it out together, and an exchange for it."""
+        assert self._equipment is not None
+        assert self.part is not None
+        voltmeters = self._voltmeters(self.part, scan)
+        part = await process_topology(self._equipment, switching, voltmeters, self.exchange, self._roster)
+        return part, self._make_exchange(part)
 
     def _voltmeters(self, part: Part, scan: Scan) -> Voltmeters:
         return count_voltmeters(self._meters, scan.values, scan.sigmas, len(part.own))
@@ -179,22 +185,27 @@ class Party:
         if self.method is not None:
             self._memory = self.method.memory()
             self.method = None  # so that its factors are freed before the new ones are made
-        self.method = build_method(self.part, self._meters, self.exchange, self.options)
+        self.method = diagnosed_method(self.part, self._meters, self.exchange, self.options, self._configure)
         self.method.recall(self._memory)
 
-    def _make_exchange(self) -> EquivalentExchange:
+    def _make_exchange(self, part: Part | None) -> EquivalentExchange:
         """An area that is alone has no boundary, and solves exactly whatever the coupling.
 
         So do areas that a switching has joined into a loop, on which sweeps would be wrong.
         """
-        sharing = self.part.sharing if self.part else Sharing.of()
+        sharing = part.sharing if part else Sharing.of()
         is_alone = self._position == Position()
-        is_in_loop = self.part is not None and self.part.configuration.areas_form_loop
+        is_in_loop = part is not None and part.configuration.areas_form_loop
+        exchange: EquivalentExchange
         if self.options.coupling == "admm" and not is_alone:
-            return AdmmExchange(self.queue, self._position, sharing)
-        if self.options.sweeps and not is_alone and not is_in_loop:
-            return BeliefExchange(self.queue, self._position, sharing, self.options.sweeps)
-        return EquivalentExchange(self.queue, self._position, sharing)
+            exchange = AdmmExchange(self.queue, self._position, sharing)
+        elif self.options.sweeps and not is_alone and not is_in_loop:
+            exchange = BeliefExchange(self.queue, self._position, sharing, self.options.sweeps)
+        else:
+            exchange = EquivalentExchange(self.queue, self._position, sharing)
+        exchange.convergence = self._convergence
+        exchange.capabilities = self._roster.capabilities
+        return exchange
 
 
 class TrafficCounter:

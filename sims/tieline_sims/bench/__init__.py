@@ -58,7 +58,7 @@ def _switching(settings: BenchmarkSettings) -> Findings:
 
 
 def _topology(settings: BenchmarkSettings) -> Findings:
-    from tieline_sims.bench.switched_series import topology
+    from tieline_sims.bench.topology import topology
 
     return topology(settings.quick, settings.grid, settings.progress)
 

@@ -5,8 +5,10 @@ scan can tell, so the scan is first estimated from its readings alone, as `robus
 
     they reject the reading                          bad data: the forecast stands in for it
     they bear out several such readings              a load change: the forecast gives way
-    flow meters or injections contradict a status    topology: the equations at that branch are left out
     they have no estimate at all                     a conflict: the readings far from the forecast are left out
+
+A wrong status is the affair of the diagnosis. Only beside an area of the first release does the filter guess at one
+itself, as that release does, and leave out the equations at that branch.
 """
 
 from __future__ import annotations
@@ -17,15 +19,16 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.errors import EstimationError
-from tieline_core.estimation import model_errors
 from tieline_core.estimation.bad_data import fit_without_bad_data
 from tieline_core.estimation.conclusion import conclude_without_bad_data
 from tieline_core.estimation.outcome import BAD, CRITICAL, OK, Outcome
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.uncertainty import Assessment
 from tieline_core.measurements.scan import Scan
+from tieline_core.methods.tracking import status_guesses
 from tieline_core.methods.tracking.forecast import Priors
 from tieline_core.methods.tracking.innovations import Event, Innovations, difference, quantities
+from tieline_protocol.capabilities import Capability
 
 _LEARNING_SCANS = 3
 """Until a meter's process noise has so many samples, its forecast is no evidence."""
@@ -61,8 +64,14 @@ class EventDetector:
         solver = self._solver
         surprising = innovations.scores > threshold
         solver.set_readings(innovations.values, innovations.sigmas)
+        # Beside an area of the first release there is no diagnosis, and that area's own guesses must be followed.
+        guesses = Capability.DIAGNOSIS not in solver.exchange.capabilities
+        left_out = np.zeros_like(surprising)
         try:
-            static, left_out = await self._estimate_doubting_branches(scan, innovations.present, surprising)
+            if guesses:
+                static, left_out = await self._estimate_doubting_branches(scan, innovations.present, surprising)
+            else:
+                static = await self._static_estimate(innovations.present)
         except EstimationError:
             if not has_priors:
                 raise
@@ -75,9 +84,11 @@ class EventDetector:
 
         estimated = quantities(solver.model, solver.state)
         bad_count = await self._classify(innovations, static, estimated, priors, threshold)
+        if not guesses:
+            return static
         if bad_count > 1 and not self._distrusts_buses:
             misses = innovations.values - estimated
-            self.suspects = await model_errors.suspects_by_injections(solver, misses, innovations.rejected)
+            self.suspects = await status_guesses.suspects_by_injections(solver, misses, innovations.rejected)
         if (await solver.exchange.total(maxima=[len(self.suspects)])).maxima[0]:
             innovations.event = Event.TOPOLOGY
         return static
@@ -91,8 +102,8 @@ class EventDetector:
         that the status bears on.
         """
         solver = self._solver
-        unexpected = surprising | model_errors.meters_on(solver.model, self.suspects)
-        candidates = model_errors.suspects_by_flow_meters(solver.model, scan, unexpected)
+        unexpected = surprising | status_guesses.meters_on(solver.model, self.suspects)
+        candidates = status_guesses.suspects_by_flow_meters(solver.model, scan, unexpected)
         self.suspects = candidates[:0]
         if self._distrusts_buses:
             solver.model.distrusted[:] = False
@@ -108,7 +119,7 @@ class EventDetector:
             trouble = _MANY
         all_trouble, candidate_count = (await solver.exchange.total([trouble, len(candidates)])).sums
         if all_trouble > 1 and candidate_count:
-            left_out = await model_errors.distrust(solver, candidates)
+            left_out = await status_guesses.distrust(solver, candidates)
             solver.is_warm = False
             self.suspects = candidates
             self._distrusts_buses = True

@@ -21,7 +21,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats
+from tieline_core.arrays import Bools, Floats, Labels
 from tieline_core.errors import InputError
 from tieline_core.estimation.bad_data import threshold
 from tieline_core.estimation.outcome import Outcome
@@ -176,6 +176,10 @@ class Track(Method):
                 self._learn(innovations, posterior, scan.time)
             self._annotate(posterior.outcome, innovations.event, is_stray)
             return posterior.outcome
+
+    def note_wrong_statuses(self, outcome: Outcome, branches: Labels) -> None:
+        """Name the branches, and make the scan's event that of a wrong topology."""
+        outcome.summary |= {"event": Event.TOPOLOGY.value, "suspect_branches": list(dict.fromkeys(branches.tolist()))}
 
     @property
     def _all_know_switching(self) -> bool:

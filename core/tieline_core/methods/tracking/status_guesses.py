@@ -1,4 +1,4 @@
-"""Branches whose given status the readings contradict."""
+"""The first release's guesses at a wrong status, which `track` must follow in a team with an area of that release."""
 
 from __future__ import annotations
 

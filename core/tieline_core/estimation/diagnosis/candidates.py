@@ -1,0 +1,178 @@
+"""Which models are worth a trial.
+
+The fit without the rejected readings shows small faults well, and is not disturbed by gross errors elsewhere. But at a
+large fault the test has taken away just the readings that point at it, and kept those that suit the wrong model. So
+where rejections lie together, a second fit takes them back in, and its leads are tried as well.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tieline_core.arrays import Bools
+from tieline_core.errors import EstimationError
+from tieline_core.estimation.diagnosis import explanations as explaining
+from tieline_core.estimation.diagnosis import misfit
+from tieline_core.estimation.diagnosis.costs import Hypothesis
+from tieline_core.estimation.diagnosis.examination import Examination, examine
+from tieline_core.estimation.diagnosis.explanations import CLOSED, ONE_END_OPEN, OPEN, Explanation
+from tieline_core.estimation.diagnosis.lost_supply import leads_of_lost_supply
+from tieline_core.estimation.diagnosis.screening import Lead
+from tieline_core.estimation.diagnosis.trials import Trial, Trials
+from tieline_core.estimation.diagnosis.weighing import Weighed
+from tieline_core.grid.part import Part
+
+WORTH_A_TRIAL = 0.5
+"""In margins. A number that gains less in the linearised model is at best a tie, which that model tells well enough."""
+ONE_END_COST = 6.0
+"""A branch is open at both ends and in all phases, unless the readings show by this much that it is not."""
+_STATUSES_AT_A_TIME = 4
+_NUMBERS_AT_A_TIME = 3
+"""From each fit. The leads of one fault have the highest gains together. If none wins, the next have their turn."""
+_LEAST_SHARE_OF_BEST = 0.25
+"""Of the second fit's highest gain. What explains less of it is only the echo of a fault."""
+_CHANCE_OF_COMPANY = 0.05
+"""Rejections lie together if wrong meters, spread at random, would do so in fewer than this share of the scans."""
+_HOPS = 2
+"""The second fit takes back the rejected readings that are within so many readings of the trouble."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model to try, and the readings to begin without."""
+
+    added: Explanation | None
+    others: tuple[Explanation, ...]
+    left_out: Bools
+    lead: Lead | None = None
+    """The one whose status it changes."""
+    surcharge: float = 0.0
+
+    @property
+    def explanations(self) -> tuple[Explanation, ...]:
+        """The new one comes last."""
+        return self.others if self.added is None else (*self.others, self.added)
+
+
+async def batches_of_candidates(examination: Examination, present: Trial, trials: Trials) -> list[list[Candidate]]:
+    """The models to try against the `present` one, the most promising first. The examined fit cannot be used after."""
+    fit = examination.fit
+    proposer = _Proposer(examination, present, trials.given, present.rejected)
+    first = [*proposer.other_meters(), *proposer.lost_supply(await leads_of_lost_supply(fit))]
+    statuses = proposer.statuses()
+    numbers = proposer.numbers()
+
+    taken_back = await _rejections_around_trouble(examination)
+    if taken_back is not None:
+        first += await _from_second_fit(present, trials, present.rejected & ~taken_back)
+    batches = []
+    while first or statuses or numbers:
+        batches.append(first + sum(statuses[:_STATUSES_AT_A_TIME], start=[]) + numbers[:_NUMBERS_AT_A_TIME])
+        first = []
+        del statuses[:_STATUSES_AT_A_TIME], numbers[:_NUMBERS_AT_A_TIME]
+    return batches
+
+
+async def _rejections_around_trouble(examination: Examination) -> Bools | None:
+    """By meter: it is rejected, near others or near a lead that gains much. None if no area has such a meter."""
+    fit = examination.fit
+    solver = fit.solver
+    costs = examination.costs
+    trouble = await misfit.clustered(solver, fit.clean.rejected, costs.rejected_count, 2, _CHANCE_OF_COMPANY)
+    for one in examination.weighed:
+        if one.gain > costs.margin and one.lead.hypothesis is not Hypothesis.METER:
+            trouble[one.accounted] = True
+    if costs.rejected_count < 2 or not await solver.in_any_area(bool(trouble.any())):
+        return None
+    model = solver.model
+    for _ in range(_HOPS):
+        is_near = await solver.system.largest(model.largest_at_pairs(trouble * 1.0)) > 0
+        trouble = model.at_any_entry(is_near[model.equations.row_pairs])
+    return trouble & fit.clean.rejected
+
+
+async def _from_second_fit(present: Trial, trials: Trials, left_out: Bools) -> list[Candidate]:
+    try:
+        examination = await examine(await trials.untested(present.explanations, left_out))
+    except EstimationError:
+        return []
+    least = _LEAST_SHARE_OF_BEST * max((one.gain for one in examination.weighed), default=0.0)
+    strong = [one for one in examination.weighed if one.gain > least or one.lead.hypothesis is Hypothesis.THROUGH_Q]
+    proposer = _Proposer(replace(examination, weighed=strong), present, trials.given, left_out)
+    return sum(proposer.statuses()[:_STATUSES_AT_A_TIME], start=[]) + proposer.numbers()[:1]
+
+
+class _Proposer:
+    """Turns the leads of one fit, which was made without the meters that are `left_out`, into candidates."""
+
+    def __init__(self, examination: Examination, present: Trial, given: Part, left_out: Bools) -> None:
+        self._weighed = examination.weighed
+        self._margin = examination.costs.margin
+        self._others = present.explanations
+        self._given = given
+        self._left_out = left_out
+
+    def other_meters(self) -> list[Candidate]:
+        """The present model, with all the meters blamed that account clearly better for those that were rejected."""
+        better = [one for one in self._weighed if one.is_best_meter and one.gain > self._margin]
+        left_out = self._without(better)
+        for one in better:
+            left_out[one.lead.elements] = True
+        return [Candidate(None, self._others, left_out, surcharge=self._margin / 2)] if better else []
+
+    def lost_supply(self, leads: list[Lead]) -> list[Candidate]:
+        """For each of these sections, the model that cuts it off."""
+        return [Candidate(explaining.of_status(lead, OPEN, self._given), self._others, self._left_out) for lead in leads]
+
+    def numbers(self) -> list[Candidate]:
+        """A model for each ratio, shift, impedance and shunt that is worth a trial."""
+        return [
+            Candidate(explaining.of_number(one.lead, one.size, self._given), self._others, self._without([one]))
+            for one in self._weighed
+            if one.lead.hypothesis.is_of_number and one.gain > WORTH_A_TRIAL * self._margin
+        ]
+
+    def statuses(self) -> list[list[Candidate]]:
+        """For each branch whose status may be wrong, the most promising first: a model for each other state."""
+        by_branch: dict[float, list[Weighed]] = {}
+        for one in self._weighed:
+            if one.lead.hypothesis.is_of_branch:
+                by_branch.setdefault(one.lead.place, []).append(one)
+        promising = [leads for leads in by_branch.values() if any(map(self._may_be_a_status, leads))]
+        return [list(self._states(leads)) for leads in sorted(promising, key=_promise, reverse=True)]
+
+    def _may_be_a_status(self, one: Weighed) -> bool:
+        """A large enough impedance or shift is an open branch by another name."""
+        if one.lead.has_loud_idle_meter or one.gain > self._margin:
+            return True
+        is_plausible = one.may_be_open or one.accounted_count > 1
+        return one.lead.hypothesis.is_of_status and one.gain > -self._margin and is_plausible
+
+    def _states(self, leads: list[Weighed]) -> Iterator[Candidate]:
+        lead = replace(leads[0].lead, hypothesis=Hypothesis.THROUGH_P, tag=-leads[0].lead.place)
+        left_out = self._without(leads)
+        for all_phases in (True, False) if lead.has_phases else (True,):
+            for state in ([CLOSED, *ONE_END_OPEN], [CLOSED, OPEN], [OPEN])[lead.closed_ends]:
+                explanation = explaining.of_status(lead, state, self._given, all_phases)
+                surcharge = ONE_END_COST * ((state in ONE_END_OPEN) + (not all_phases))
+                yield Candidate(explanation, self._others, left_out, lead, surcharge)
+
+    def _without(self, leads: list[Weighed]) -> Bools:
+        """The meters that are left out, but for those that these leads account for."""
+        left_out = self._left_out.copy()
+        for one in leads:
+            left_out[one.accounted] = False
+        return left_out
+
+
+def _promise(leads: list[Weighed]) -> float:
+    """What the leads on one branch may gain together if its status is wrong. P and Q hardly overlap, and so add up."""
+    if any(one.lead.has_loud_idle_meter for one in leads):
+        return np.inf
+    through = [one for one in leads if one.lead.hypothesis.is_of_status]
+    gain = max(sum(max(one.gain, 0.0) for one in through), *(one.gain for one in leads))
+    leaves_flow = any(one.lead.hypothesis is Hypothesis.THROUGH_P and not one.may_be_open for one in through)
+    return round(gain - abs(gain) / 2 * leaves_flow, 2)

@@ -1,0 +1,83 @@
+"""What an explanation costs, in units of the objective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+from tieline_core.estimation.bad_data import threshold
+
+MARGIN = 9.0
+"""An explanation is clearly better if it costs this much less, which makes it 90 times as probable."""
+
+
+class Hypothesis(IntEnum):
+    """What may be wrong. The numbers travel and are stored."""
+
+    METER = 0
+    THROUGH_P = 1
+    THROUGH_Q = 2
+    """Power that leaves one end of a branch and enters the other, which the model lacks: a sign of a wrong status."""
+    RATIO = 3
+    SHIFT = 4
+    IMPEDANCE = 5
+    REACTANCE = 6
+    SHUNT = 7
+    INJECTED_P = 8
+    INJECTED_Q = 9
+    """Power at a bus that is held at zero injection. It can be seen, but there is nothing to correct."""
+    LOST_SUPPLY = 10
+
+    @property
+    def is_of_status(self) -> bool:
+        """Whether its correction opens or closes branches."""
+        return self in (Hypothesis.THROUGH_P, Hypothesis.THROUGH_Q, Hypothesis.LOST_SUPPLY)
+
+    @property
+    def is_of_branch(self) -> bool:
+        """Whether it is of a single branch."""
+        return Hypothesis.THROUGH_P <= self <= Hypothesis.REACTANCE
+
+    @property
+    def is_of_number(self) -> bool:
+        """Whether its correction is a number, which must be estimated."""
+        return Hypothesis.RATIO <= self <= Hypothesis.SHUNT
+
+
+_RARITY = {
+    Hypothesis.SHIFT: 2.0,
+    Hypothesis.IMPEDANCE: 4.0,
+    Hypothesis.REACTANCE: 5.0,
+    Hypothesis.INJECTED_P: 6.0,
+    Hypothesis.INJECTED_Q: 6.0,
+    Hypothesis.LOST_SUPPLY: -MARGIN - 3.0,
+}
+"""What a kind of fault costs beyond a wrong status or ratio, which are the usual ones. A lost supply costs less, since
+the other explanation needs a second accident: the load must have stopped as well."""
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The costs in one scan. All are the same in every area."""
+
+    reading_count: int
+    rejected_count: int
+    noise: float
+    """How many times larger the readings' variances are than their sigmas say. It is at least 1."""
+
+    @property
+    def margin(self) -> float:
+        """By how much an explanation must win."""
+        return MARGIN * self.noise
+
+    def of_rejection(self, explained: float = 0) -> float:
+        """That of one wrong meter. It is less where many are wrong, apart from those that are being `explained`."""
+        others = max(self.rejected_count - explained, 0)
+        return max(threshold(self.reading_count) ** 2 - 2 * math.log1p(others), MARGIN)
+
+    def of(self, hypothesis: Hypothesis, explained: float = 0) -> float:
+        """That of assuming one fault of this kind."""
+        if hypothesis is Hypothesis.METER:
+            return self.of_rejection(explained)
+        return (threshold(self.reading_count) ** 2 + _RARITY.get(hypothesis, 0.0)) * self.noise
