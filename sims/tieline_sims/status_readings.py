@@ -17,8 +17,6 @@ _END_STATES = ("from_closed", "to_closed")
 """By side."""
 
 
-
-
 class StatusReadings:
     """Reports, in every scan, the state of each element that a reported switching touches at any time."""
 

@@ -99,10 +99,6 @@ def test_a_tie_without_a_link_names_the_update(tmp_path):
             summary = deployment.summary(name, 0)
             assert summary["status"] == "partial"
             assert "tieline split --update" in " ".join(summary["warnings"])
-        # The scan that opens the tie again is planned before the others know of that.
-        feed_with_switching(deployment, grid, "status,35,,closed", "status,35,to,open", 1)
-        answer = feed_with_switching(deployment, grid, "status,35,,closed status,35,to,open", "", 2)
-        assert_equals_fresh_run(deployment, 2, answer)
 
 
 def test_the_stored_switching_of_version_1_opens_whole(tmp_path):
@@ -117,3 +113,17 @@ def test_the_stored_switching_of_version_1_opens_whole(tmp_path):
 
     (tmp_path / "switching.json").write_text("{}")
     assert "send the state of every switch again" in refusal(SwitchingStore, tmp_path, part.equipment)
+
+
+def test_services_correct_a_tie_and_remember_it_through_a_restart(tmp_path):
+    grid = case("case39")
+    deployment = LocalDeployment(tmp_path, grid, "grid", Options(), **PATIENT)
+    for time in (0, 1):
+        answer = feed_with_switching(deployment, grid, "status,24,,open", "", time)
+        with in_threads(tmp_path, deployment.parties):
+            assert_equals_fresh_run(deployment, time, answer)
+    summaries = [deployment.summary(name, 1) for name in deployment.holders]
+    listed = [[(error["element"], error["action"]) for error in one["model_errors"]] for one in summaries]
+    assert sorted(listed) == [[], [(24, "corrected")], [(24, "corrected")]]
+    first = deployment.summary("area-1", 0)
+    assert 3 * summaries[0]["traffic"]["rounds"] < first["traffic"]["rounds"]

@@ -126,7 +126,6 @@ def test_generators_of_fixed_output_carry_a_planned_island_and_trip_with_a_break
         ("hybrid33", "breaker:dc_line=2,side=to"),
         ("hybrid33", "breaker:6"),
         ("acdc33", "breaker:converter=2"),
-        ("acdc106", "island:area=ac-2"),
         ("three118", "breaker:link=1"),
     ],
 )

@@ -111,3 +111,13 @@ def test_it_can_be_left_out(tmp_path):
     assert (tmp_path / "out" / "report.html").exists()
     cli("estimate", "grid.json", "--out", "out", "--no-report", cwd=tmp_path)
     assert not (tmp_path / "out" / "report.html").exists()
+
+
+def test_the_report_leads_with_a_corrected_branch_and_is_not_green(tmp_path):
+    scan, _ = tieline.simulate("case39", event="tap:21,ratio=1.04", status_readings=False)
+    tieline.write_results(run(scan.grid, scan), tmp_path)
+    found = seen(tmp_path)
+    assert found["headings"][0] == "What is wrong"
+    for text in ("branch 21, bus 12 to 11", "1.006 pu", "1.04"):
+        assert text in found["text"]
+    assert 'class="verdict ok"' not in (tmp_path / "report.html").read_text()

@@ -16,7 +16,7 @@ from tieline_core.errors import InputError
 if TYPE_CHECKING:
     from tieline_sims.figures import Findings
 
-BENCHMARK_NAMES = ("speed", "traffic", "methods", "endurance", "switching", "topology")
+BENCHMARK_NAMES = ("speed", "traffic", "methods", "endurance", "switching", "topology", "diagnosis")
 STUDY_NAMES = ("lcc-hvdc", "vsc-admm", "tracking", "feeder-socp", "smart-meters")
 """For the help, which every command builds as it starts. An estimate must not import the simulator's package."""
 
@@ -28,7 +28,7 @@ def bench(
     name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(BENCHMARK_NAMES)}.")],
     out: common.Folder,
     quick: Quick = False,
-    grid: Annotated[str | None, typer.Option(help="For traffic, switching, topology: the one grid to use.")] = None,
+    grid: Annotated[str | None, typer.Option(help="The one grid to use, where there is a choice.")] = None,
     areas: Annotated[list[int] | None, typer.Option(min=2, help="For traffic: a count to try. Repeatable.")] = None,
     feeder: Feeder = None,
     report: common.Report = True,

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from tieline.report import page
 from tieline.report.charts import chart
+from tieline.report.diagnosis import diagnosis_section, is_in_doubt
 from tieline.report.drawing import grid_drawing
 from tieline.report.plots import Curve, Plot
 from tieline.report.switching import switching_section, switchings_of
@@ -23,7 +24,7 @@ from tieline_core.results.series import Series
 Summary = dict[str, Any]
 """The content of summary.json, or one scan's part of it."""
 
-_HEADLINES = {"ok": "estimated", "partial": "estimated in part", "failed": "not estimated"}
+_HEADLINES = {"ok": "estimated", "partial": "estimated in part, or in doubt", "failed": "not estimated"}
 _SIGMAS_OF_95_PERCENT = 1.96
 """A normal error is within this many standard deviations 95% of the time."""
 _MOST_CURVES = 8
@@ -43,7 +44,7 @@ def run_report(result: Result | Series) -> str:
     summary = result.summary
     results = list(result) if isinstance(result, Series) else [result]
     estimated = [one for one in results if one.has_tables]
-    sections = [_verdict(summary)]
+    sections = [_verdict(summary), page.section("What is wrong", diagnosis_section(summary))]
     if estimated:
         sections += _estimate_sections(result, estimated[-1])
     sections.append(page.section("Who sent how much to whom", _traffic(summary)))
@@ -91,8 +92,8 @@ def _verdict(summary: Summary) -> str:
         "rounds": summary["traffic"]["rounds"],
         "bytes": f"{summary['traffic']['bytes']:,}",
     }
-    # A poor fit leaves the status ok, but the box should not be green.
-    colour = "partial" if status == "ok" and passed_chi_square is False else status
+    # A poor fit, a tie or a corrected model leaves the status ok, but the box should not be green.
+    colour = "partial" if status == "ok" and is_in_doubt(summary) else status
     headline = f"{summary['grid']}: {_HEADLINES[status]} ({status})"
     return page.verdict(colour, headline, lines) + page.facts(figures)
 
@@ -154,7 +155,7 @@ def _typical_buses(voltages: Floats) -> Ints:
 
 
 def _is_eventful(scan: Summary) -> bool:
-    return scan["status"] != "ok" or any(scan.get(key) for key in ("rejected", "event", "retrain"))
+    return scan["status"] != "ok" or any(scan.get(key) for key in ("rejected", "event", "retrain", "model_errors"))
 
 
 def _event_row(scan: Summary, switched: str) -> page.Row:

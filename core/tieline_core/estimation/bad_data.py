@@ -31,8 +31,13 @@ from tieline_protocol.capabilities import Capability
 
 FALSE_ALARMS = 0.004
 """The share of clean scans in which chance alone rejects a reading."""
-NEAR_ALARMS = 0.05
-"""The share of clean scans in which chance alone calls for a diagnosis. A small fault of the model may show no more."""
+NEAR_ALARMS = 0.01
+"""The share of clean scans in which chance alone calls for a diagnosis. A small fault of the model may show no more,
+but it lasts, and so is found in one of the next scans."""
+_FIRST_NEAR_ALARMS = 0.1
+_FIRST_VOLTMETER_ALARMS = 0.35
+_READINGS_PER_VOLTMETER = 6
+"""The same for a solver's first scan, which may be the only one. A stale tap can show in a few voltmeters alone."""
 _LEAST_SIGMA = 1e-6
 """In per unit. An exact meter on an open branch is loud only if it reads more than rounding."""
 _MOST_REJECTED = 0.25
@@ -142,6 +147,7 @@ class _ResidualTest:
         self._impossible = present & impossible_readings(solver.model, solver.targets, solver.sigmas)
         self._offered = present & ~self._impossible
         self._readmissions: Ints = np.zeros(len(present), dtype=int)
+        self._is_first = not solver.is_warm
         self._calls_for_diagnosis = False
         self._is_indispensable = np.zeros(len(present), dtype=bool)
         self.rejected = np.zeros(len(present), dtype=bool)
@@ -159,10 +165,17 @@ class _ResidualTest:
         faults[loud_idle_meters(self._solver, self.threshold)] = True
         return faults
 
-    def _news(self) -> list[bool]:
-        """What this area adds to a pass's totals for the sake of a diagnosis."""
+    def _news(self, scores: Floats) -> list[bool]:
+        """What this area adds to a pass's totals, if there is a diagnosis: whether it has cause for one."""
         known = self._solver.known_faults
-        return [] if known is None else [bool((self._faults() & ~known).any())]
+        if known is None:
+            return []
+        count = self._solver.observability.reading_count
+        is_near = scores.max(initial=0) > threshold(count, _FIRST_NEAR_ALARMS if self._is_first else NEAR_ALARMS)
+        if self._is_first:
+            worst_voltmeter = scores[self._model.meter_quantities == terminals.MAGNITUDE].max(initial=0)
+            is_near |= worst_voltmeter > threshold(count // _READINGS_PER_VOLTMETER, _FIRST_VOLTMETER_ALARMS)
+        return [bool(is_near or (self._faults() & ~known).any())]
 
     async def _fit_without(self, left_out: Bools) -> Fit:
         """Without these readings, except for those that observability needs."""
@@ -206,11 +219,11 @@ class _ResidualTest:
             returning &= self._readmissions < _MOST_READMISSIONS
             totals = await solver.exchange.total(
                 sums=[returning.sum(), self.rejected.sum()],
-                maxima=[scores[~self.kept].max(initial=0), scores[self.kept].max(initial=0), *self._news()],
+                maxima=[scores[~self.kept].max(initial=0), scores[self.kept].max(initial=0), *self._news(scores)],
             )
             returning_count, rejected_count = totals.sums
             worst, worst_kept, *news = totals.maxima
-            self._calls_for_diagnosis = any(news) or worst > threshold(solver.observability.reading_count, NEAR_ALARMS)
+            self._calls_for_diagnosis = any(news)
             if are_too_many(rejected_count, solver.observability.reading_count + rejected_count):
                 break
 
@@ -222,7 +235,11 @@ class _ResidualTest:
                 ranks = np.where(fails, self._ranks(scores, assessment), 0.0)
                 leaving = await self._worst_nearby(ranks)
                 await self._reject(leaving, ranks)
-            elif rejected_count and not has_tested_unchecked and await self._reject_unchecked(first, assessment, rejected_count):
+            elif (
+                rejected_count
+                and not has_tested_unchecked
+                and await self._reject_unchecked(first, assessment, rejected_count)
+            ):
                 has_tested_unchecked = True
                 leaving = np.zeros_like(self.rejected)
             else:
@@ -262,7 +279,9 @@ class _ResidualTest:
     def _scores(self, assessment: Assessment) -> Floats:
         """The normalised residuals of the readings in the fit that can be tested, and 0 for the others."""
         is_noisy = self._solver.sigmas[: self._model.meter_count] > 0
-        can_be_tested = self._solver.used_meters & is_noisy & (assessment.redundancy > UNCHECKED) & ~self._is_indispensable
+        can_be_tested = (
+            self._solver.used_meters & is_noisy & (assessment.redundancy > UNCHECKED) & ~self._is_indispensable
+        )
         return np.where(can_be_tested, assessment.normalized, 0.0)
 
     def _ranks(self, scores: Floats, assessment: Assessment) -> Floats:

@@ -16,11 +16,11 @@ from tieline_core.arrays import Floats
 from tieline_core.couplings.interface import Exchange
 from tieline_core.errors import EstimationError
 from tieline_core.estimation.diagnosis import remembering
+from tieline_core.estimation.diagnosis.examination import examine
 from tieline_core.estimation.diagnosis.explanations import Explanation, corrected
 from tieline_core.estimation.diagnosis.findings import Findings, enter_in, findings_at, spread_of_numbers
 from tieline_core.estimation.diagnosis.misfit import suspect_buses
 from tieline_core.estimation.diagnosis.search import Verdict, search
-from tieline_core.estimation.diagnosis.examination import examine
 from tieline_core.estimation.diagnosis.tested_fit import TestedFit
 from tieline_core.estimation.diagnosis.trials import Trials
 from tieline_core.estimation.outcome import Outcome, passes_chi_square

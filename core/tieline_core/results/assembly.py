@@ -167,7 +167,9 @@ def _by_meter(arrays: list[Floats], placement: Placement, of_switching: float) -
 def _ambiguous_readings(outcomes: list[Outcome], placement: Placement) -> Ints:
     """Join the parts' meters that tie with others, each with its position in the scan in place of its meter."""
     by_part = zip(outcomes, placement.bounds, strict=False)
-    groups, slots = np.concatenate([outcome.ambiguous.reshape(-1, 2) + np.array([0, first]) for outcome, first in by_part]).T
+    groups, slots = np.concatenate(
+        [outcome.ambiguous.reshape(-1, 2) + np.array([0, first]) for outcome, first in by_part]
+    ).T
     if not len(slots):
         return slots
     readings = np.flatnonzero(placement.slots != NO_METER)

@@ -148,12 +148,11 @@ class Result(TableViews):
         summary["seconds"] = self.seconds
         summary["areas"] = self._areas()
         summary["traffic"] = self.traffic
-        summary |= self._run.extras
         if self.time:
             summary["time"] = self.time
         if self._outcomes:
             summary |= findings(self.tables, self.standing_warnings, self.error)
-        return summary
+        return summary | self._run.extras
 
     def _failure(self, has_gaps: bool) -> EstimationError | None:
         """The error of a scan that the parties gave up on, or whose readings fix no bus."""

@@ -111,9 +111,7 @@ def _message(tables: Tables) -> str:
         sentences.append(f"unobservable from this scan, and bridged by the forecast: bus {listing(bridged)}.")
     suspects = tables.grid.bus_names(suspect_buses(tables))
     if suspects:
-        sentences.append(
-            f"suspect, as nothing explains why the readings there do not fit: bus {listing(suspects)}."
-        )
+        sentences.append(f"suspect, as nothing explains why the readings there do not fit: bus {listing(suspects)}.")
     if tables.outcome.doubt:
         sentences.append(tables.outcome.doubt)
     return " ".join(sentences)

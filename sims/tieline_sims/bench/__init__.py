@@ -26,7 +26,7 @@ class BenchmarkSettings:
     """Whether to make a small run, for a first look."""
     progress: Progress = iter
     grid: str | None = None
-    """For traffic, switching and topology: the one grid to use."""
+    """For traffic, switching, topology and diagnosis: the one grid to use."""
     area_counts: list[int] | None = None
     """For traffic: the numbers of areas to try."""
     feeder: Path | None = None
@@ -63,6 +63,12 @@ def _topology(settings: BenchmarkSettings) -> Findings:
     return topology(settings.quick, settings.grid, settings.progress)
 
 
+def _diagnosis(settings: BenchmarkSettings) -> Findings:
+    from tieline_sims.bench.diagnosis import diagnosis
+
+    return diagnosis(settings.quick, settings.grid, settings.progress)
+
+
 def _endurance(settings: BenchmarkSettings) -> Findings:
     from tieline_sims.bench.endurance import endurance
 
@@ -76,4 +82,5 @@ BENCHMARKS: dict[str, Callable[[BenchmarkSettings], Findings]] = {
     "endurance": _endurance,
     "switching": _switching,
     "topology": _topology,
+    "diagnosis": _diagnosis,
 }

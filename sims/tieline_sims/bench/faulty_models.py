@@ -113,7 +113,9 @@ class FaultyScans:
     def _ratio(self, random: np.random.Generator) -> _Fault:
         ratios = self.grid.branches.ratio
         row = random.choice(np.flatnonzero((ratios != 1) & self.grid.branches.in_service))
-        return _Fault(self._with("ratio", row, ratios[row] * (1 + random.choice([-1, 1]) * _RATIO_ERROR)), self.grid, row)
+        return _Fault(
+            self._with("ratio", row, ratios[row] * (1 + random.choice([-1, 1]) * _RATIO_ERROR)), self.grid, row
+        )
 
     def _impedance(self, random: np.random.Generator) -> _Fault:
         row = random.choice(np.flatnonzero(self.flows > _LOADED))

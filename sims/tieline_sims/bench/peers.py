@@ -26,6 +26,9 @@ _KV = 100.0
 _HERTZ = 50
 """pandapower takes a line's charging as a capacitance, which needs some frequency."""
 
+_BAD_DATA_THRESHOLD = 4.5
+"""About that of our own test on case118. With pandapower's default of 3, chance alone removes readings."""
+
 _NODE_TERMINAL = 9
 """power-grid-model's code for a power sensor at a node. Its codes for a branch's ends are our sides."""
 
@@ -183,6 +186,16 @@ class Pandapower:
         """Estimate new values of the same readings."""
         self._net.measurement["value"] = values * self._signs
         return self.first()
+
+    def without_bad_data(self) -> Voltages | None:
+        """Estimate with pandapower's removal of the largest normalised residual, or return None if that fails."""
+        remove_bad_data = import_extra("pandapower.estimation", "bench", "this benchmark").remove_bad_data
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                succeeded = remove_bad_data(self._net, rn_max_threshold=_BAD_DATA_THRESHOLD, maximum_iterations=50)
+            return self.first() if succeeded else None
+        except Exception:  # A peer may raise anything.
+            return None
 
     def close(self) -> None:
         """Free the net's tables."""

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +32,12 @@ WORTH_A_TRIAL = 0.5
 ONE_END_COST = 6.0
 """A branch is open at both ends and in all phases, unless the readings show by this much that it is not."""
 _STATUSES_AT_A_TIME = 4
+_METERS_AT_A_TIME = 6
 _NUMBERS_AT_A_TIME = 3
 """From each fit. The leads of one fault have the highest gains together. If none wins, the next have their turn."""
-_LEAST_SHARE_OF_BEST = 0.25
-"""Of the second fit's highest gain. What explains less of it is only the echo of a fault."""
+_CLOSE_SHARE = 0.85
+_LEAST_SHARE = 0.25
+"""Of the second fit's highest gain. A lead above the first may be as good, and one below the second is an echo."""
 _CHANCE_OF_COMPANY = 0.05
 """Rejections lie together if wrong meters, spread at random, would do so in fewer than this share of the scans."""
 _HOPS = 2
@@ -50,6 +54,8 @@ class Candidate:
     lead: Lead | None = None
     """The one whose status it changes."""
     surcharge: float = 0.0
+    promise: float = 0.0
+    """Its gain in the linearised model."""
 
     @property
     def explanations(self) -> tuple[Explanation, ...]:
@@ -57,20 +63,35 @@ class Candidate:
         return self.others if self.added is None else (*self.others, self.added)
 
 
-async def batches_of_candidates(examination: Examination, present: Trial, trials: Trials) -> list[list[Candidate]]:
+class Batch(NamedTuple):
+    """Candidates that are tried together."""
+
+    candidates: list[Candidate]
+    most_faults: float = np.inf
+    """A winner that leaves no more makes the later batches needless."""
+
+
+async def batches_of_candidates(examination: Examination, present: Trial, trials: Trials) -> list[Batch]:
     """The models to try against the `present` one, the most promising first. The examined fit cannot be used after."""
     fit = examination.fit
     proposer = _Proposer(examination, present, trials.given, present.rejected)
-    first = [*proposer.other_meters(), *proposer.lost_supply(await leads_of_lost_supply(fit))]
+    first = proposer.lost_supply(await leads_of_lost_supply(fit))
     statuses = proposer.statuses()
     numbers = proposer.numbers()
 
-    taken_back = await _rejections_around_trouble(examination)
-    if taken_back is not None:
-        first += await _from_second_fit(present, trials, present.rejected & ~taken_back)
     batches = []
+    taken_back = await _rejections_around_trouble(examination)
+    if not fit.has_passed:
+        first += proposer.meters()[:_METERS_AT_A_TIME]
+    if taken_back is not None:
+        most_faults = present.fault_count - await fit.solver.count(taken_back | fit.loud_idle_meters)
+        best, rest = await _from_second_fit(present, trials, present.rejected & ~taken_back)
+        batches.append(Batch(proposer.other_meters() + first + best, most_faults))
+        first = rest
+    else:
+        first += proposer.other_meters()
     while first or statuses or numbers:
-        batches.append(first + sum(statuses[:_STATUSES_AT_A_TIME], start=[]) + numbers[:_NUMBERS_AT_A_TIME])
+        batches.append(Batch([*first, *chain(*statuses[:_STATUSES_AT_A_TIME]), *numbers[:_NUMBERS_AT_A_TIME]]))
         first = []
         del statuses[:_STATUSES_AT_A_TIME], numbers[:_NUMBERS_AT_A_TIME]
     return batches
@@ -94,15 +115,19 @@ async def _rejections_around_trouble(examination: Examination) -> Bools | None:
     return trouble & fit.clean.rejected
 
 
-async def _from_second_fit(present: Trial, trials: Trials, left_out: Bools) -> list[Candidate]:
+async def _from_second_fit(present: Trial, trials: Trials, left_out: Bools) -> tuple[list[Candidate], list[Candidate]]:
+    """The candidates whose leads come close to the best, and the next few."""
     try:
         examination = await examine(await trials.untested(present.explanations, left_out))
     except EstimationError:
-        return []
-    least = _LEAST_SHARE_OF_BEST * max((one.gain for one in examination.weighed), default=0.0)
-    strong = [one for one in examination.weighed if one.gain > least or one.lead.hypothesis is Hypothesis.THROUGH_Q]
-    proposer = _Proposer(replace(examination, weighed=strong), present, trials.given, left_out)
-    return sum(proposer.statuses()[:_STATUSES_AT_A_TIME], start=[]) + proposer.numbers()[:1]
+        return [], []
+    proposer = _Proposer(examination, present, trials.given, left_out)
+    statuses = list(chain(*proposer.statuses()[:_STATUSES_AT_A_TIME]))
+    candidates = statuses + proposer.numbers()[:_NUMBERS_AT_A_TIME]
+    best = max((one.promise for one in candidates if one.promise < np.inf), default=0.0)
+    close = min(_CLOSE_SHARE * best, best - 2 * examination.costs.margin)
+    rest = [one for one in statuses if _LEAST_SHARE * best < one.promise < close]
+    return [one for one in proposer.meters()[:_METERS_AT_A_TIME] + candidates if one.promise >= close], rest
 
 
 class _Proposer:
@@ -123,17 +148,33 @@ class _Proposer:
             left_out[one.lead.elements] = True
         return [Candidate(None, self._others, left_out, surcharge=self._margin / 2)] if better else []
 
+    def meters(self) -> list[Candidate]:
+        """The present model, with one more meter blamed. Where errors are gross, the test may have blamed others."""
+        candidates = []
+        for one in self._weighed:
+            if one.lead.hypothesis is Hypothesis.METER and one.gain > self._margin:
+                left_out = self._without([one])
+                left_out[one.lead.elements] = True
+                candidates.append(Candidate(None, self._others, left_out, None, self._margin / 2, one.gain))
+        return candidates
+
     def lost_supply(self, leads: list[Lead]) -> list[Candidate]:
         """For each of these sections, the model that cuts it off."""
-        return [Candidate(explaining.of_status(lead, OPEN, self._given), self._others, self._left_out) for lead in leads]
+        return [
+            Candidate(explaining.of_status(lead, OPEN, self._given), self._others, self._left_out) for lead in leads
+        ]
 
     def numbers(self) -> list[Candidate]:
         """A model for each ratio, shift, impedance and shunt that is worth a trial."""
-        return [
-            Candidate(explaining.of_number(one.lead, one.size, self._given), self._others, self._without([one]))
-            for one in self._weighed
-            if one.lead.hypothesis.is_of_number and one.gain > WORTH_A_TRIAL * self._margin
-        ]
+        candidates: dict[object, Candidate] = {}
+        for one in self._weighed:
+            lead = one.lead
+            if lead.hypothesis.is_of_number and one.gain > WORTH_A_TRIAL * self._margin:
+                explanation = explaining.of_number(lead, one.size, self._given)
+                # Of a branch's whole impedance and its reactance alone, the better one will do.
+                key = lead.place if lead.hypothesis in (Hypothesis.IMPEDANCE, Hypothesis.REACTANCE) else -lead.tag
+                candidates.setdefault(key, Candidate(explanation, self._others, self._without([one]), promise=one.gain))
+        return list(candidates.values())
 
     def statuses(self) -> list[list[Candidate]]:
         """For each branch whose status may be wrong, the most promising first: a model for each other state."""
@@ -158,7 +199,7 @@ class _Proposer:
             for state in ([CLOSED, *ONE_END_OPEN], [CLOSED, OPEN], [OPEN])[lead.closed_ends]:
                 explanation = explaining.of_status(lead, state, self._given, all_phases)
                 surcharge = ONE_END_COST * ((state in ONE_END_OPEN) + (not all_phases))
-                yield Candidate(explanation, self._others, left_out, lead, surcharge)
+                yield Candidate(explanation, self._others, left_out, lead, surcharge, _promise(leads))
 
     def _without(self, leads: list[Weighed]) -> Bools:
         """The meters that are left out, but for those that these leads account for."""

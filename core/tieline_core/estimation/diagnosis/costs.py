@@ -10,6 +10,9 @@ from tieline_core.estimation.bad_data import threshold
 
 MARGIN = 9.0
 """An explanation is clearly better if it costs this much less, which makes it 90 times as probable."""
+_TIE_WITH_CHANCE = 0.6
+"""In margins. With no reading rejected, a hypothesis ties with mere chance. Since hundreds are tried, it must come
+closer than to a wrong meter, so that under 1% of clean scans name one."""
 
 
 class Hypothesis(IntEnum):
@@ -70,6 +73,10 @@ class Costs:
     def margin(self) -> float:
         """By how much an explanation must win."""
         return MARGIN * self.noise
+
+    def least_gain_of_a_tie(self, explained: float) -> float:
+        """What a hypothesis must gain to be named as possible, if it accounts for so many rejected readings."""
+        return -self.margin * (1.0 if explained else _TIE_WITH_CHANCE)
 
     def of_rejection(self, explained: float = 0) -> float:
         """That of one wrong meter. It is less where many are wrong, apart from those that are being `explained`."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.estimation.diagnosis import misfit
-from tieline_core.estimation.diagnosis.costs import Hypothesis
-from tieline_core.estimation.diagnosis.explanations import Explanation, Rival, of_number
 from tieline_core.estimation.diagnosis.candidates import WORTH_A_TRIAL
+from tieline_core.estimation.diagnosis.costs import Hypothesis
 from tieline_core.estimation.diagnosis.examination import Examination
+from tieline_core.estimation.diagnosis.explanations import Explanation, Rival, of_number
 from tieline_core.estimation.diagnosis.weighing import Weighed, effect_of
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.grid.corrections import ModelErrors
@@ -20,6 +20,8 @@ from tieline_core.grid.part import Part
 
 _UNEXPLAINED = 2.0
 """In margins. A lead that gains more, and that no trial bears out, shows a fault of some other kind."""
+_SHUNT_SLACK = 0.2
+"""Of a bus's range of susceptance. It allows for the noise of the estimate."""
 
 
 @dataclass
@@ -67,20 +69,36 @@ async def findings_at(examination: Examination, given: Part) -> Findings:
     at_leads = np.zeros(len(given.own), dtype=bool)
     for one in examination.weighed:
         hypothesis = one.lead.hypothesis
+        least = examination.costs.least_gain_of_a_tie(one.accounted_count)
         if hypothesis is Hypothesis.METER:
-            if one.accounted_count and one.gain > -margin:
+            if one.accounted_count and one.gain > least:
                 findings.ambiguous.append(np.append(one.accounted, one.lead.elements))
                 findings.widen(one.spread)
         elif one.gain > _UNEXPLAINED * margin:
             misfits[one.accounted] = True
             at_leads[_buses_of(one, given)] = True
             findings.widen(one.spread)
-        elif hypothesis.is_of_number and -margin < one.gain <= WORTH_A_TRIAL * margin:
-            findings.add_rival(Rival(of_number(one.lead, one.size, given), one.spread))
+        elif hypothesis.is_of_number and least < one.gain <= WORTH_A_TRIAL * margin:
+            explanation = of_number(one.lead, one.size, given)
+            findings.widen(one.spread)
+            if hypothesis is not Hypothesis.SHUNT or _is_within_banks(explanation, given):
+                findings.possible.append(explanation)
     if await solver.in_any_area(bool(misfits.any() or at_leads.any())):
         findings.suspect = await misfit.buses_beside(solver, misfits) | at_leads
         findings.is_empty = False
     return findings
+
+
+def _is_within_banks(explanation: Explanation, part: Part) -> bool:
+    """Whether switching could give a shunt its estimated value. If not, the meter that it ties with is the one."""
+    changes = explanation.changes
+    steps = part.equipment.grid.shunt_steps
+    normal = part.equipment.normal_state.shunt[changes.row]
+    possible = np.concatenate([[0], normal, changes.given, steps.shunt[np.isin(steps.bus, changes.row)]]).imag
+    slack = _SHUNT_SLACK * np.ptp(possible)
+    return bool(
+        ((changes.estimated.imag > possible.min() - slack) & (changes.estimated.imag < possible.max() + slack)).all()
+    )
 
 
 def _buses_of(one: Weighed, part: Part) -> Ints:

@@ -32,7 +32,7 @@ _PROBES = 6
 _MOST_COST_OF_A_LEAD = 80.0
 _LEAST_FALL_OF_A_LEAD = 5.0
 """The limits on s²·S and on g²/S."""
-_NOTABLE = 0.7
+_NOTABLE = 0.65
 """Of the threshold. A hypothesis that lowers the objective is looked for beside a residual of at least this."""
 _TIE_BREAK = 1e-4
 """A share of a score. It follows from the element alone, and so orders equal scores alike in any division."""
@@ -41,7 +41,8 @@ _NO_TIE = -1
 BY_FIT = 0
 BY_REJECTIONS = 1
 BY_IDLE_METERS = 2
-_MOST_LEADS = {BY_FIT: 40, BY_REJECTIONS: 300, BY_IDLE_METERS: 12}
+BY_DISTANT_FIT = 3
+_MOST_LEADS = {BY_FIT: 40, BY_REJECTIONS: 300, BY_IDLE_METERS: 12, BY_DISTANT_FIT: 6}
 """The reasons for a lead, and how many of the highest scores are kept for each."""
 
 
@@ -98,8 +99,11 @@ async def find_leads(fit: TestedFit, directions: Directions) -> list[Lead]:
         fall = columns[:, 0] ** 2 / visibility
         accounting = columns[:, 1] ** 2 / visibility
         accounts = accounting > 1 / _MOST_COST_OF_A_LEAD
-        lowers = (fall > _LEAST_FALL_OF_A_LEAD) & _stand_at(fit, hypothesis, is_notable) & ~accounts
-        found = {BY_REJECTIONS: accounting * accounts, BY_FIT: fall * lowers}
+        lowers = (fall > _LEAST_FALL_OF_A_LEAD) & ~accounts
+        is_near = _stand_at(fit, hypothesis, is_notable)
+        found = {BY_REJECTIONS: accounting * accounts, BY_FIT: fall * (lowers & is_near)}
+        if hypothesis is Hypothesis.RATIO:  # it can show in voltmeters far behind the transformer
+            found[BY_DISTANT_FIT] = fall * (lowers & ~is_near)
         if hypothesis is Hypothesis.THROUGH_P:
             found[BY_IDLE_METERS] = _loudness_of_open_branches(fit)
         for reason, scores in found.items():
@@ -138,9 +142,9 @@ async def _notable_buses(fit: TestedFit) -> Bools:
 
 
 def _stand_at(fit: TestedFit, hypothesis: Hypothesis, buses: Bools) -> Bools:
-    """By element of this hypothesis: whether it is at one of these buses. A meter has had its test already."""
+    """By element of this hypothesis: whether it is at one of these buses. A meter counts if it fails its own test."""
     if hypothesis is Hypothesis.METER:
-        return np.zeros(fit.solver.model.meter_count, dtype=bool)
+        return (fit.clean.assessment.normalized > fit.clean.threshold) & (not fit.has_passed)
     if hypothesis >= Hypothesis.SHUNT:
         return buses
     branches = fit.solver.original_part.grid.branches

@@ -106,16 +106,17 @@ class _Contest:
         self._remembered = remembered
         self._explained = 0.0
         self._tried: list[_Tried] = []
-        """The highest gain first."""
+        """The best first."""
 
     async def run(self) -> Trial | None:
         """The trial that clearly beats the present account, if any does."""
         batches = await batches_of_candidates(self._examination, self._present, self._trials)
         if batches:
-            batches[0] += self._undoings()
+            await self._try(self._undoings())
         for batch in batches[:_MOST_BATCHES]:
-            await self._try(batch)
-            if self._has_winner() or self._trials.count > _MOST_FITS:
+            await self._try(batch.candidates)
+            is_settled = self._has_winner() and self._tried[0].trial.fault_count <= batch.most_faults
+            if is_settled or self._trials.count > _MOST_FITS:
                 break
         if not self._has_winner():
             await self._try(self._replacements())
@@ -126,14 +127,14 @@ class _Contest:
     def rivals(self) -> list[Rival]:
         """The best trial at each place that comes within the margin of the winner, or else of the present account."""
         taken = self._present
-        least = -self._costs.margin
+        least = self._costs.least_gain_of_a_tie(self._present.fault_count)
         opponent = None
         if self._has_winner():
             best = self._tried[0]
             if best.candidate.added is None:
                 return []
             taken = best.trial
-            least += self._gain(best)
+            least = self._gain(best) - self._costs.margin
             opponent = best.candidate.added.tag
         rivals: dict[float, Rival] = {}
         for one in self._tried:
@@ -148,15 +149,15 @@ class _Contest:
         cost = tried.trial.cost(self._costs, self._explained) + tried.surcharge
         return self._present.cost(self._costs, self._explained) - cost
 
-    def _has_winner(self) -> bool:
-        """To assume a further fault, a trial must win by the margin."""
-        if not self._tried:
-            return False
-        best = self._tried[0]
-        if len(best.trial.explanations) <= len(self._present.explanations):
-            return self._gain(best) > _ORDER_COST * len(self._tried)
+    def _lead_over_present(self, tried: _Tried) -> float:
+        """To assume a further fault of the model, a trial must win by the margin."""
+        if len(tried.trial.explanations) <= len(self._present.explanations):
+            return self._gain(tried) - _ORDER_COST * len(self._tried)
         least = 0.0 if self._present.has_passed else _LEAST_SHARE_GAINED * self._present.objective
-        return self._gain(best) > max(self._costs.margin, least)
+        return self._gain(tried) - max(self._costs.margin, least)
+
+    def _has_winner(self) -> bool:
+        return bool(self._tried) and self._lead_over_present(self._tried[0]) > 0
 
     async def _try(self, candidates: list[Candidate]) -> None:
         for candidate in candidates:
@@ -166,7 +167,7 @@ class _Contest:
                 # What a trial explains shows neither that wrong meters are common, nor that all sigmas are too small.
                 self._explained = max(self._explained, self._present.fault_count - trial.fault_count)
                 self._costs = replace(self._costs, noise=min(self._costs.noise, trial.noise))
-        self._tried.sort(key=self._gain, reverse=True)
+        self._tried.sort(key=self._lead_over_present, reverse=True)
 
     def _one_end_open(self, best: Candidate) -> list[Candidate]:
         """The candidates that open only one end of the branch that the best one opens."""

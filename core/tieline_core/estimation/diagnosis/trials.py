@@ -24,7 +24,7 @@ SolverFor = Callable[[SwitchingState], Awaitable[Solver]]
 """Processes the topology of a switching state with the other areas, and gives a new solver for it."""
 
 _MOST_REFINEMENTS = 5
-_SETTLED = 0.05
+_SETTLED = 0.003
 """A number is refined until a further step would lower the objective by less than this."""
 
 
@@ -58,7 +58,9 @@ class Trial:
         voltages = np.where(is_known[:, None], fit.voltages, np.nan)
         variances = fit.by_bus(clean.assessment.variances)
         objective = clean.fit.objective + idle
-        return cls(tuple(explanations), fit.has_passed, objective, fault_count, fit.noise, clean.rejected, voltages, variances)
+        return cls(
+            tuple(explanations), fit.has_passed, objective, fault_count, fit.noise, clean.rejected, voltages, variances
+        )
 
     def cost(self, costs: Costs, explained: float) -> float:
         """That of this account of the scan. Trials are compared at one count of readings that are being explained."""

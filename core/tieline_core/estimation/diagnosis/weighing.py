@@ -191,6 +191,8 @@ async def _over_other_meters(fit: TestedFit, weighed: list[Weighed]) -> list[Wei
     own = [by_meter[one.accounted].max(initial=0) for one in weighed]
     best_gains = (await fit.solver.exchange.total(maxima=own)).maxima
     return [
-        replace(one, is_best_meter=gain == best) if one.lead.hypothesis is Hypothesis.METER else replace(one, gain=one.gain - best)
+        replace(one, is_best_meter=gain == best)
+        if one.lead.hypothesis is Hypothesis.METER
+        else replace(one, gain=one.gain - best)
         for one, gain, best in zip(weighed, gains, best_gains.tolist(), strict=True)
     ]
