@@ -38,6 +38,8 @@ _FIRST_NEAR_ALARMS = 0.1
 _FIRST_VOLTMETER_ALARMS = 0.35
 _READINGS_PER_VOLTMETER = 6
 """The same for a solver's first scan, which may be the only one. A stale tap can show in a few voltmeters alone."""
+_FEW_READINGS = 5000
+"""A first scan with fewer is always examined, since that takes milliseconds, unless each solve is an iteration."""
 _LEAST_SIGMA = 1e-6
 """In per unit. An exact meter on an open branch is loud only if it reads more than rounding."""
 _MOST_REJECTED = 0.25
@@ -165,7 +167,7 @@ class _ResidualTest:
         faults[loud_idle_meters(self._solver, self.threshold)] = True
         return faults
 
-    def _news(self, scores: Floats) -> list[bool]:
+    def _news(self, scores: Floats, is_exact: bool) -> list[bool]:
         """What this area adds to a pass's totals, if there is a diagnosis: whether it has cause for one."""
         known = self._solver.known_faults
         if known is None:
@@ -175,6 +177,7 @@ class _ResidualTest:
         if self._is_first:
             worst_voltmeter = scores[self._model.meter_quantities == terminals.MAGNITUDE].max(initial=0)
             is_near |= worst_voltmeter > threshold(count // _READINGS_PER_VOLTMETER, _FIRST_VOLTMETER_ALARMS)
+            is_near |= count < _FEW_READINGS and is_exact
         return [bool(is_near or (self._faults() & ~known).any())]
 
     async def _fit_without(self, left_out: Bools) -> Fit:
@@ -219,7 +222,11 @@ class _ResidualTest:
             returning &= self._readmissions < _MOST_READMISSIONS
             totals = await solver.exchange.total(
                 sums=[returning.sum(), self.rejected.sum()],
-                maxima=[scores[~self.kept].max(initial=0), scores[self.kept].max(initial=0), *self._news(scores)],
+                maxima=[
+                    scores[~self.kept].max(initial=0),
+                    scores[self.kept].max(initial=0),
+                    *self._news(scores, assessment.exact),
+                ],
             )
             returning_count, rejected_count = totals.sums
             worst, worst_kept, *news = totals.maxima

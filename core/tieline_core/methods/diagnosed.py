@@ -97,7 +97,7 @@ class _Model:
 
 
 class Correcting(Method):
-    """A method that is built anew on a corrected model when the readings call for that. `given` is the model as told."""
+    """A method that is built anew on a corrected model when the readings call for that. `given` is the told one."""
 
     def __init__(self, given: Part, meters: Meters, exchange: Exchange, options: Options, configure: Configure) -> None:
         self._given = given
@@ -193,7 +193,7 @@ class Correcting(Method):
             return None
         suspect = findings.suspect
         own = [suspect.any(), *(suspect[one.buses(self._given)].any() for one in verdict.explanations)]
-        any_suspect, *leave_misfit = (await self.solver.exchange.total(maxima=own)).maxima
+        any_suspect, *leave_misfit = (await self.solver.exchange.total(maxima=np.array(own, dtype=float))).maxima
         # Wrong units or sigmas must not be patched into an estimate, one branch at a time.
         if had_failed and any_suspect:
             return None
@@ -225,7 +225,7 @@ class Correcting(Method):
         return await trials.fit(self._model.explanations)
 
     def _reported(self, outcome: Outcome, findings: Findings | None) -> Outcome:
-        """The outcome with the findings. Wrong meters that left nothing in doubt are no cause for the next diagnosis."""
+        """The outcome with the findings. Wrong meters that left no doubt are no cause for the next diagnosis."""
         test = self.solver.last_test
         if findings is not None and test is not None:
             self.solver.known_faults = test.faults & findings.is_empty

@@ -22,7 +22,7 @@ from tieline_core.methods.interface import Method, NoOptions
 _ALARM_MARGIN = 0.97
 """Of the threshold. The alarm rests on an earlier scan's variances, so it must go off a little early."""
 _SURE_ALARM = 1e100
-"""A factor that sets off the alarm in all areas, for a meter that reads a flow on an open branch and has no residual."""
+"""A factor that sets off the alarm in all areas, for a meter that reads a flow on an open branch."""
 
 
 @dataclass(frozen=True)

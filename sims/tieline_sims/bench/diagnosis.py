@@ -221,7 +221,7 @@ def _beside_pandapower(pool: ProcessPoolExecutor, count: int) -> list[Row]:
 
 
 def _both_tools(trial: Trial) -> list[tuple[bool, bool, bool]]:
-    """For Tieline and for pandapower: whether it names the branch, does not succeed, and succeeds with a wrong answer."""
+    """For Tieline and for pandapower: whether it names the branch, fails, and succeeds with a wrong answer."""
     faulty = _scans_of(trial.case).draw(trial.kind, trial.metering, trial.seed)
     result = _estimate(faulty.given, faulty.scan, 1)
     ours = _verdict(faulty, result, result)

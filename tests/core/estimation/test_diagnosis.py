@@ -1,6 +1,7 @@
 """Faults of the model against wrong meters. The truth is a power flow of the grid as it really is."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -91,7 +92,7 @@ def test_no_single_gross_error_makes_robust_diverge_at_tight_sigmas():
         if run(grid, wrong, method="wls").error is None:
             result = run(grid, wrong)
             assert result.error is None, name
-            assert name in [*result.summary["rejected"], *sum(result.summary["ambiguous"], [])] or result.status != "ok"
+            assert name in [*result.summary["rejected"], *chain(*result.summary["ambiguous"])] or result.status != "ok"
             assert result.status != "ok" or sigmas_off(result, truth) < 6, name
 
 
