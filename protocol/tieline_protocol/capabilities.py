@@ -20,6 +20,8 @@ class Capability(Flag):
     """A fresh plan begins with the rounds of topology processing."""
     DIAGNOSIS = 2
     """The areas weigh faults of the model against wrong meters, and mark the misfits that nothing explains."""
+    NEXT_SCANS = 4
+    """A large grid's next scan is tested from what the last one showed, and ADMM keeps its directions."""
 
 
 ALL_CAPABILITIES = ~Capability(0)

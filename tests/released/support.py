@@ -35,7 +35,18 @@ AMPLIFICATION = 1e4
 """Other numbers are voltages times admittances and the base power, or over sigmas, and so is their rounding."""
 VOLTAGE_COLUMNS = ("vm_pu", "va_degree", "vm_dc_pu", "vm_forecast_pu", "va_forecast_degree")
 
-FREE_KEYS = ("message", "warnings", "seconds", "busy_seconds", "pid", "traffic", "steps", "iterations", "exchanges")
+FREE_KEYS = (
+    "message",
+    "warnings",
+    "seconds",
+    "busy_seconds",
+    "pid",
+    "traffic",
+    "steps",
+    "iterations",
+    "exchanges",
+    "admm_iterations",
+)
 """Keys of a summary that must stay, but whose values may change: wording, timing, and the way to the answer."""
 
 LONGEST_WAIT = 180

@@ -13,7 +13,9 @@ ANSWERS = read_json(DATA / "answers.json")
 def test_the_answer_is_the_released_one(method, coupling):
     released = ANSWERS[f"{method} {coupling}"]
     today = cases.answer(method, coupling)
-    assert today["status"] == released["status"] == "ok"
+    assert released["status"] == "ok"
+    # These two keep the wrong reading in their fit. The release called that ok, and now its buses are suspect.
+    assert today["status"] == ("partial" if method in ("wls", "bilinear") else "ok")
     assert today["bad"] == released["bad"]
     for name in ("vm", "va", "dc_vm"):
         np.testing.assert_allclose(today[name], released[name], rtol=0, atol=tolerance_of(method), err_msg=name)

@@ -8,7 +8,8 @@ least-squares problem the iteration is linear, so mixing all past iterates (Ande
 minimal-residual method. It is run in that form. Each iteration tries the residual as a *direction* in which to move v,
 and works out its *effect*, the fall in the residual that this move would bring. The effects are kept orthonormal over
 all areas, so the best move along each is one inner product. The directions found for one right-hand side serve the
-next, until a gain matrix changes.
+next. When a gain matrix changes, each area works out their new effects by itself, and one round of inner products
+makes those orthonormal again.
 """
 
 from __future__ import annotations
@@ -32,6 +33,7 @@ from tieline_core.couplings.interface import (
 )
 from tieline_core.couplings.neighbourhood import Neighbourhood
 from tieline_core.errors import IterationLimitError
+from tieline_protocol.capabilities import Capability
 
 PENALTY = 0.01
 """As a share of each unknown's diagonal in the sum of the boundary equivalents, so it needs no tuning to the sigmas."""
@@ -41,6 +43,10 @@ MOST_ITERATIONS = 1500
 """A solve that needs more ends in an error, since an answer that has not converged is no estimate."""
 _MOST_DIRECTIONS = 600
 """Each kept direction adds to the memory and to every message of inner products. Beyond this many, all are dropped."""
+_PARTS = 4
+"""The residual is tried in so many parts: angles and magnitudes, at every other pair. More parts take fewer rounds."""
+_MOST_CARRIED_OVER = 250
+"""Carrying the directions over to a new gain matrix sends the square of their number. Later ones are dropped."""
 _SMALLEST_DIAGONAL = 1e-30
 """Keeps the scale above 0 for an unknown that no reading touches."""
 _LEAST_NOVELTY = 1e-4
@@ -107,6 +113,9 @@ class AdmmSystem:
         """Return for each pair the largest value that any area gives it, which is found on the tree."""
         return await self._on_tree.largest(values)
 
+    def accept_updates(self, accepts: bool) -> None:
+        """Do nothing, since no matrix travels."""
+
     def sweep_from(self, point: Floats | None) -> bool:
         """Return True: this coupling has no sweeps, and every solve runs until it converges."""
         return True
@@ -116,18 +125,40 @@ class AdmmSystem:
         return self._on_tree.singular_pairs()
 
 
-@dataclass(slots=True)
-class _Candidate:
-    """A new direction, whose effect has been made orthogonal to the kept ones. The scalars are over all areas."""
+@dataclass(frozen=True)
+class _Directions:
+    """Ways to move v. Each array has a row for each, and is this area's part of it."""
 
-    direction: Floats
-    effect: Floats
-    novelty: float
-    """The square of the effect's length."""
-    along_effect: float
-    """The residual's product with the effect."""
-    along_kept: Floats
-    """The residual's product with each kept effect. Only rounding keeps these from 0."""
+    moves: Floats
+    means: Floats
+    """The holders' mean of each move."""
+    effects: Floats
+
+    def __len__(self) -> int:
+        return len(self.moves)
+
+    def __getitem__(self, rows: slice) -> _Directions:
+        return _Directions(self.moves[rows], self.means[rows], self.effects[rows])
+
+    def mixed(self, shares: Floats) -> _Directions:
+        """One mixture of these for each row of `shares`."""
+        return _Directions(shares @ self.moves, shares @ self.means, shares @ self.effects)
+
+    def less(self, other: _Directions) -> _Directions:
+        return _Directions(self.moves - other.moves, self.means - other.means, self.effects - other.effects)
+
+    def followed_by(self, other: _Directions) -> _Directions:
+        pairs = [(self.moves, other.moves), (self.means, other.means), (self.effects, other.effects)]
+        return _Directions(*map(np.vstack, pairs))
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """New directions, whose effects are orthonormal to the kept ones and to each other."""
+
+    directions: _Directions
+    shares: Floats
+    """The residual's product, over all areas, with each kept effect and then with each new one."""
     residual_square: float
 
 
@@ -137,86 +168,126 @@ class _BoundaryIteration:
     def __init__(self, exchange: Exchange, neighbourhood: Neighbourhood, holders: Floats) -> None:
         self._exchange = exchange
         self._neighbourhood = neighbourhood
-        self._holders = holders
+        self._holders = holders[:, :1]
         self._scale: Floats = np.empty(0)
         """The square root of each unknown's penalty."""
         self._response: Floats = np.empty((0, 0))
         """(S + I)⁻¹ in the scaled unknowns."""
-        self._directions: Floats = np.empty((0, 0))
-        self._effects: Floats = np.empty((0, 0))
+        none = np.zeros((0, holders.size))
+        self._kept = _Directions(none, none, none)
+        self._is_of_first_release = Capability.NEXT_SCANS not in exchange.capabilities
+        """Such a team tries the residual whole, and forgets the directions with each new gain matrix."""
+        part_count = 1 if self._is_of_first_release else _PARTS
+        self._parts = np.arange(holders.size) % part_count == np.arange(part_count)[:, None]
+        """By part of the residual, and unknown: whether it belongs to it."""
 
     async def restart(self, equivalent: Floats) -> None:
-        """Set the penalties for new gain matrices, given this area's equivalent, and forget the directions."""
+        """Set the penalties for new gain matrices, given this area's equivalent."""
         diagonal = await self._neighbourhood.add(np.abs(np.diag(equivalent)).reshape(-1, 2))
         self._scale = np.sqrt(PENALTY * np.maximum(diagonal.ravel(), _SMALLEST_DIAGONAL))
         size = len(self._scale)
         self._response = np.linalg.inv(equivalent / np.outer(self._scale, self._scale) + np.eye(size))
-        self._directions = np.zeros((0, size))
-        self._effects = np.zeros((0, size))
+        self._kept = self._kept[: 0 if self._is_of_first_release else _MOST_CARRIED_OVER]
+        if len(self._kept):
+            carried = self._with_effects(self._kept.moves, self._kept.means)
+            totals = await self._exchange.total(_lower_triangle(carried.effects @ carried.effects.T))
+            products = _from_lower_triangle(totals.sums, len(carried))
+            self._kept = carried.mixed(_orthonormalising(products, _LEAST_NOVELTY * np.diag(products)))
 
     async def solve(self, reduced: Floats) -> Floats:
         """Return the boundary values, by pair, given this area's reduced right-hand side."""
         # Start from v = 0, and move as far as the kept directions lead.
         residual = self._response @ (reduced / self._scale)
-        totals = await self._exchange.total(np.append(residual @ residual, self._effects @ residual))
+        totals = await self._exchange.total(np.append(residual @ residual, self._kept.effects @ residual))
         first_square, shares = _first_and_rest(totals.sums)
-        point = shares @ self._directions
-        residual = residual - shares @ self._effects
+        point = shares @ self._kept.moves
+        residual = residual - shares @ self._kept.effects
 
         history: list[float] = []
         self._exchange.convergence.append(history)
         while first_square > 0:
-            candidate = await self._next_candidate(residual, first_square)
-            relative_residual = float(np.sqrt(candidate.residual_square / first_square))
+            candidates = await self._next_candidates(residual, first_square)
+            relative_residual = float(np.sqrt(candidates.residual_square / first_square))
             history.append(relative_residual)
             if relative_residual <= TOLERANCE:
                 break
-            if len(history) > MOST_ITERATIONS or not candidate.novelty > 0:
+            if len(history) > MOST_ITERATIONS or not len(candidates.directions):
                 raise IterationLimitError(
                     f"ADMM had not converged after {len(history)} iterations (residual {relative_residual:.1e}); "
                     "the tree coupling is exact"
                 )
-            point, residual = self._move(point, residual, candidate)
-        return (await self._mean(point) / self._scale).reshape(-1, 2)
+            self._kept = self._kept.followed_by(candidates.directions)
+            point = point + candidates.shares @ self._kept.moves
+            residual = residual - candidates.shares @ self._kept.effects
+            if len(self._kept) > _MOST_DIRECTIONS * len(self._parts):
+                self._kept = candidates.directions
+        return (await self._means_of(point[None]) / self._scale).reshape(-1, 2)
 
-    async def _next_candidate(self, residual: Floats, first_square: float) -> _Candidate:
-        """Try the residual as a direction, and take from it what the kept directions already do (Gram-Schmidt)."""
-        mean = await self._mean(residual)
-        direction = residual
-        effect = mean - self._response @ (2 * mean - residual)
-        for _ in range(_MOST_ORTHOGONALISATIONS):
-            products = [residual @ residual, effect @ effect, effect @ residual]
-            totals = await self._exchange.total(
-                np.hstack([*products, self._effects @ effect, self._effects @ residual])
-            )
-            residual_square, effect_square, effect_by_residual = totals.sums[: len(products)]
-            overlaps, along_kept = np.split(totals.sums[len(products) :], 2)
-            direction = direction - overlaps @ self._directions
-            effect = effect - overlaps @ self._effects
-            novelty = effect_square - overlaps @ overlaps
-            has_converged = residual_square <= TOLERANCE**2 * first_square
-            if novelty > _LEAST_NOVELTY * effect_square or has_converged:
+    async def _next_candidates(self, residual: Floats, first_square: float) -> _Candidates:
+        """Try the residual's parts as directions, less what the kept directions already do (Gram-Schmidt)."""
+        moves = self._parts * residual
+        new = self._with_effects(moves, await self._means_of(moves))
+        kept = self._kept.effects
+        for attempt in range(_MOST_ORTHOGONALISATIONS):
+            if attempt:  # one part alone may have nothing new but rounding, which the whole residual never has
+                new = new.mixed(np.ones((1, len(new))))
+            own = [
+                np.array([residual @ residual]),
+                _lower_triangle(new.effects @ new.effects.T),
+                new.effects @ residual,
+            ]
+            own += [(new.effects @ kept.T).ravel(), kept @ residual]
+            totals = await self._exchange.total(np.concatenate(own))
+            places = np.cumsum([len(numbers) for numbers in own[:-1]])
+            (residual_square,), triangle, along_new, overlaps, along_kept = np.split(totals.sums, places)
+            products = _from_lower_triangle(triangle, len(new))
+            overlaps = overlaps.reshape(len(new), len(kept))
+            new = new.less(self._kept.mixed(overlaps))
+            is_last = attempt == _MOST_ORTHOGONALISATIONS - 1
+            least = np.diag(products) * (0.0 if is_last else _LEAST_NOVELTY)
+            mixtures = _orthonormalising(products - overlaps @ overlaps.T, least)
+            if len(mixtures) or residual_square <= TOLERANCE**2 * first_square:
                 break
-        along_effect = effect_by_residual - overlaps @ along_kept
-        return _Candidate(direction, effect, novelty, along_effect, along_kept, residual_square)
+        shares = np.append(along_kept, mixtures @ (along_new - overlaps @ along_kept))
+        return _Candidates(new.mixed(mixtures), shares, residual_square)
 
-    def _move(self, point: Floats, residual: Floats, candidate: _Candidate) -> tuple[Floats, Floats]:
-        """Keep the candidate, and return the point and the residual after the best move along all directions."""
-        length = np.sqrt(candidate.novelty)
-        shares = np.append(candidate.along_kept, candidate.along_effect / length)
-        self._directions = np.vstack([self._directions, candidate.direction / length])
-        self._effects = np.vstack([self._effects, candidate.effect / length])
-        point = point + shares @ self._directions
-        residual = residual - shares @ self._effects
-        if len(self._effects) > _MOST_DIRECTIONS:
-            self._directions = self._directions[-1:]
-            self._effects = self._effects[-1:]
-        return point, residual
+    def _with_effects(self, moves: Floats, means: Floats) -> _Directions:
+        return _Directions(moves, means, means - (2 * means - moves) @ self._response.T)
 
-    async def _mean(self, values: Floats) -> Floats:
-        """Return, for each boundary unknown, the mean of the values that its holders give it."""
-        sums = await self._neighbourhood.add(values.reshape(-1, 2))
-        return (sums / self._holders).ravel()
+    async def _means_of(self, vectors: Floats) -> Floats:
+        """Return, for each of these vectors, the mean of the values that its holders give each boundary unknown."""
+        sums = await self._neighbourhood.add(vectors.T.reshape(-1, 2 * len(vectors)))
+        return (sums / self._holders).reshape(-1, len(vectors)).T
+
+
+def _lower_triangle(matrix: Floats) -> Floats:
+    return matrix[np.tril_indices(len(matrix))]
+
+
+def _from_lower_triangle(triangle: Floats, size: int) -> Floats:
+    matrix = np.zeros((size, size))
+    matrix[np.tril_indices(size)] = triangle
+    return matrix
+
+
+def _orthonormalising(products: Floats, least: Floats) -> Floats:
+    """Return the mixtures of some vectors that are orthonormal, given the lower triangle of their inner products.
+
+    All areas must find the same ones, on whatever processor. So this is Cholesky's method, which has no choice of signs
+    or order. It leaves out each vector whose square, less what those before it make up, is not above `least`.
+    """
+    count = len(products)
+    mixtures = np.zeros((count, count))
+    kept = 0
+    for vector in range(count):
+        overlaps = mixtures[:kept, :vector] @ products[vector, :vector]
+        novelty = products[vector, vector] - overlaps @ overlaps
+        if novelty > least[vector]:
+            mixtures[kept, :vector] = -overlaps @ mixtures[:kept, :vector]
+            mixtures[kept, vector] = 1.0
+            mixtures[kept] /= np.sqrt(novelty)
+            kept += 1
+    return mixtures[:kept]
 
 
 def _first_and_rest(totals: Floats) -> tuple[float, Floats]:

@@ -20,6 +20,9 @@ from tieline_core.linalg.cholesky import Factor
 from tieline_core.linalg.pattern import Pattern
 from tieline_protocol.bodies.tree import PatternRequest
 
+_MOST_UPDATED_ROWS = 100
+"""Each row's update costs about a two-hundredth of a new factor."""
+
 
 class AreaEquivalent:
     """One area's elimination of its interior, for one least-squares problem.
@@ -39,6 +42,12 @@ class AreaEquivalent:
 
     def form(self, gain: Gain) -> Floats:
         """Assemble the area's gain matrix and eliminate its interior. Returns the blocks of the equivalent."""
+        if gain.earlier_weights is not None:
+            rows = np.flatnonzero(gain.weights != gain.earlier_weights)
+            if len(rows) <= _MOST_UPDATED_ROWS:
+                updated = self.factor.update(gain.jacobian, rows, gain.weights[rows] - gain.earlier_weights[rows])
+                if updated is not None:
+                    return updated
         self.factor.assemble(gain.jacobian, gain.weights, gain.diagonal)
         blocks = self.factor.eliminate()
         self.lost_pivots = int(np.count_nonzero(self.factor.lost_pivots))

@@ -106,6 +106,9 @@ class BeliefSystem:
         self._joined_matrix: Floats = np.empty((0, 0))
         """The same with all the messages of the last solve added."""
 
+    def accept_updates(self, accepts: bool) -> None:
+        """Do nothing, since the sweeps send their matrices whole."""
+
     def sweep_from(self, point: Floats | None) -> bool:
         """Solve by sweeps about this point until called with None. Returns whether the solves will be exact."""
         self._point = point

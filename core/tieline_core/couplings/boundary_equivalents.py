@@ -141,6 +141,7 @@ class EquivalentSystem:
         self._tree = tree
         self._name = name
         self.area = area
+        self._accepts_updates = False
 
     async def solve(
         self, vector: Floats, gain: Gain | None = None, sums: Sequence[float] = (), maxima: Sequence[float] = ()
@@ -153,13 +154,15 @@ class EquivalentSystem:
             values = area.factor.expand(reduced)
             return Solution(np.array(sums, float), np.array(maxima, float), values, energy, area.lost_pivots > 0)
         own_totals = SolveTotals.of(energy, area.lost_pivots, sums, maxima)
-        reply = await self._tree.ask(SolveRequest(self._name, matrix, reduced.ravel(), own_totals))
+        reply = await self._tree.ask(
+            SolveRequest(self._name, matrix, reduced.ravel(), own_totals, self._accepts_updates)
+        )
         values = area.factor.expand(reply.vector.reshape(-1, 2))
         return solution_with(values, reply.totals)
 
     async def variances(self, jacobian: Floats) -> Variances:
         """Return the diagonals of G⁻¹ and HG⁻¹Hᵀ for the gain last solved with."""
-        reply = await self._tree.ask(InvertRequest(self._name))
+        reply = await self._tree.ask(InvertRequest(self._name, self._accepts_updates))
         return self.area.variances(reply.matrix.reshape(-1, 4), jacobian, exact=True)
 
     async def null_space(self, structure: Structure, samples: int, seed: int) -> NullSpace:
@@ -183,6 +186,10 @@ class EquivalentSystem:
         agreed = values.copy()
         agreed[boundary] = reply.vector
         return agreed
+
+    def accept_updates(self, accepts: bool) -> None:
+        """Let large boundary matrices travel as approximate updates, or no longer."""
+        self._accepts_updates = accepts
 
     def sweep_from(self, point: Floats | None) -> bool:
         """Return True: this coupling has no sweeps, and every solve is exact."""

@@ -39,6 +39,8 @@ class Gain:
     """By row."""
     diagonal: Floats
     """By pair."""
+    earlier_weights: Floats | None = None
+    """Those of the last gain matrix, if it differs in nothing else. Its factor can then be updated."""
 
 
 @dataclass(slots=True)
@@ -114,6 +116,9 @@ class LinearSystem(Protocol):
 
     async def largest(self, values: Floats) -> Floats:
         """Take one value for each pair, and return for each the largest that any area gives it."""
+
+    def accept_updates(self, accepts: bool) -> None:
+        """From now on, let large boundary matrices travel as approximate updates, or no longer. See `low_rank`."""
 
     def sweep_from(self, point: Floats | None) -> bool:
         """Solve by a set number of sweeps, where the coupling has them, until called with None.

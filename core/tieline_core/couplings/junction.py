@@ -109,7 +109,9 @@ class Junction:
         reduced, energy = self._factor.reduce(vector.reshape(-1, 2))
         totals = SolveTotals.merged([request.totals for request in requests])
         totals.add_elimination(energy, self._lost_pivots)
-        return SolveRequest(self._system, matrix, reduced.ravel(), totals)
+        return SolveRequest(
+            self._system, matrix, reduced.ravel(), totals, all(request.is_rough for request in requests)
+        )
 
     def _refactor(self, requests: list[SolveRequest]) -> Floats:
         """Add up the contributors' latest matrices and eliminate. Returns the blocks of the joined equivalent."""

@@ -22,14 +22,18 @@ from functools import partial
 from typing import Any, TypeVar
 
 from tieline_core.couplings.junction import Junction
+from tieline_core.couplings.low_rank import LinkMatrices, takes_updates
 from tieline_core.couplings.message_queue import Body, MessageQueue, RoundMessage
 from tieline_core.errors import DivergenceError
 from tieline_protocol.bodies.fields import BodyError
 from tieline_protocol.bodies.kinds import TREE_KINDS
 from tieline_protocol.bodies.overflow import OVERFLOW_FIELD
 from tieline_protocol.bodies.tree import (
+    ROUGH,
+    TAKES_UPDATES,
     BoundarySize,
     Gather,
+    InvertReply,
     InvertRequest,
     LargestRequest,
     PatternRequest,
@@ -38,6 +42,7 @@ from tieline_protocol.bodies.tree import (
     Request,
     SolveRequest,
     Total,
+    Update,
 )
 
 _Reply = TypeVar("_Reply", bound=Reply)
@@ -58,6 +63,8 @@ class TreeRounds:
         """By system. Only a party with children has any."""
         self._announced: dict[str | None, BoundarySize] = {}
         """By system: the size of the boundary that this party has told its parent of."""
+        self._links: dict[tuple[str, str | None], LinkMatrices] = {}
+        """By parent or child, and system: the matrices of a link that takes updates."""
         self._round_has_failed = False
         """Whether the replies of the present round tell all parties of an overflow."""
 
@@ -102,24 +109,54 @@ class TreeRounds:
         merged = self._merge(requests)
         reply = await self._ask_parent(merged)
         replies = self._spread(merged, reply, len(requests))
-        self._send_replies(merged.kind, replies[-len(self._children) :])
+        self._send_replies(requests[-len(self._children) :], replies[-len(self._children) :])
         return replies[0]
 
-    def _send_replies(self, kind: str, replies: Sequence[Reply]) -> None:
+    def _send_replies(self, requests: Sequence[Request[Any]], replies: Sequence[Reply]) -> None:
         """Send each child its reply."""
-        bodies = [self._queue.made_finite(reply.to_wire()) for reply in replies]
+        kind = requests[0].kind
+        by_child = zip(self._children, requests, replies, strict=True)
+        bodies = [self._queue.made_finite(self._reply_body(*answered)) for answered in by_child]
         # Only the root can fail a round, since only its replies reach all. Any other party tells it in the next round.
         if self._parent is None:
             self._round_has_failed = self._queue.overflowed
         for child, body in zip(self._children, bodies, strict=True):
             self._queue.send(child, kind, _marked(body) if self._round_has_failed else body)
 
+    def _reply_body(self, child: str, request: Request[Any], reply: Reply) -> Body:
+        """Return a reply as it goes on the link to this child."""
+        link = self._links.get((child, request.system))
+        if link is not None and isinstance(request, PatternRequest):
+            return reply.to_wire() | {TAKES_UPDATES: 1}
+        if link is not None and isinstance(request, InvertRequest) and isinstance(reply, InvertReply):
+            update = link.inverse_as_update(reply.matrix) if request.is_rough else None
+            if update is not None:
+                return update.to_wire()
+            link.note_inverse(reply.matrix)
+        return reply.to_wire()
+
+    def _for_parent(self, parent: str, request: Request[Any], body: Body) -> Body:
+        """Return a request's body as it goes on the link to the parent."""
+        if isinstance(request, PatternRequest):
+            return body | {TAKES_UPDATES: 1} if takes_updates(request.size) else body
+        if not isinstance(request, SolveRequest | InvertRequest):
+            return body
+        link = self._links.get((parent, request.system))
+        if link is not None and isinstance(request, SolveRequest) and request.matrix is not None:
+            update = link.equivalent_as_update(request.matrix) if request.is_rough else None
+            if update is None:
+                link.note_equivalent(request.matrix)
+            else:
+                del body["matrix"]
+                body |= update.to_wire() if len(update.vectors) else {}
+        return body | {ROUGH: 1} if request.is_rough else body
+
     async def _ask_parent(self, request: Request[_Reply]) -> _Reply:
         """Return the reply to the request of this party's whole subtree."""
         if self._parent is None:
             return request.as_reply()
         body = TREE_KINDS[request.kind].merged_to_wire(request) if self._children else request.to_wire()
-        body = self._queue.made_finite(body)
+        body = self._queue.made_finite(self._for_parent(self._parent, request, body))
         self._queue.send(self._parent, request.kind, _marked(body) if self._queue.overflowed else body)
         if isinstance(request, PatternRequest):
             self._announced[request.system] = request.size
@@ -128,7 +165,17 @@ class TreeRounds:
 
     def _read_reply(self, request: Request[_Reply], size: BoundarySize, message: RoundMessage) -> _Reply:
         """Read the parent's reply to our request, and note whether it fails the round."""
-        reply = request.read_reply(message.body, size)
+        body = message.body
+        place = (message.sender, request.system)
+        if isinstance(request, PatternRequest):
+            self._note_pattern(place, size, body)
+        elif isinstance(request, InvertRequest) and place in self._links:
+            update = Update.from_wire(body, size)
+            if update is None:
+                self._links[place].note_inverse(request.read_reply(body, size).matrix)
+            else:
+                body = body | {"matrix": self._links[place].inverse_after(update)}
+        reply = request.read_reply(body, size)
         self._round_has_failed = OVERFLOW_FIELD in message.body
         return reply
 
@@ -145,9 +192,24 @@ class TreeRounds:
         else:
             raise BodyError("it asks for something that does not exist")
         request = TREE_KINDS[message.kind].request.from_wire(message.body, size, first)
+        place = (message.sender, system)
+        if isinstance(request, PatternRequest):
+            self._note_pattern(place, request.size, message.body)
+        elif isinstance(request, SolveRequest) and (update := Update.from_wire(message.body, size)) is not None:
+            if place not in self._links:
+                raise BodyError("it has an update, which was not agreed on")
+            request.matrix = self._links[place].equivalent_after(update)
+        elif isinstance(request, SolveRequest) and request.matrix is not None and place in self._links:
+            self._links[place].note_equivalent(request.matrix)
         if OVERFLOW_FIELD in message.body:
             self._queue.overflowed = True
         return request
+
+    def _note_pattern(self, place: tuple[str, str | None], size: BoundarySize, body: Body) -> None:
+        """Begin a link's matrices anew for a system, given the other end's `pattern` message."""
+        self._links.pop(place, None)
+        if TAKES_UPDATES in body and takes_updates(size):
+            self._links[place] = LinkMatrices(size)
 
     def _merge(self, requests: list[Any]) -> Request[Any]:
         """Make one request of several, which are all of one kind."""

@@ -13,6 +13,7 @@ from __future__ import annotations
 import contextlib
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.errors import DivergenceError, InconsistentReadingsError, IterationLimitError
 from tieline_core.estimation.gauss_newton import Fit
 from tieline_core.estimation.observability import UNKNOWN
-from tieline_core.estimation.plausibility import impossible_readings
 from tieline_core.estimation.signs import fit_checking_signs
 from tieline_core.estimation.solver import WARM_STEP, Solver
 from tieline_core.estimation.uncertainty import UNCHECKED, Assessment, assess
@@ -51,10 +51,12 @@ _MOST_READMISSIONS = 2
 """Two readings that only check each other could take turns for ever."""
 _GROSS = 10
 """In thresholds. After Huber's fit, whose residuals are not normalised, only so large an error is certain."""
-_RANGE_OF_A_PASS = 10
+RANGE_OF_A_PASS = 10
 """A score this many times below the worst may be the echo of that one, and waits for the next pass."""
 _OVER_KEPT = 1.05
 """A score must be this many times that of any kept reading, or it may be that one's echo."""
+_REACH_OF_AN_ECHO = 3
+"""In readings, each of which shares a bus with the next. A kept reading shields no error that is further away."""
 _LOST_REDUNDANCY = 0.1
 """A reading left with less than this share of its redundancy has lost those that checked it."""
 _MOST_UNCHECKED = 2
@@ -103,6 +105,8 @@ class CleanFit:
     """By meter: it is rejected or kept, or it reads more than noise on something that is open or dead."""
     calls_for_diagnosis: bool = False
     """Some area has a fault that is not among its solver's `known_faults`, or a residual near the threshold."""
+    may_go_on: bool = False
+    """No area has an ammeter or a reading that fails and had to be kept, so `next_scan` can follow this fit."""
 
 
 def misses_of_idle_meters(solver: Solver) -> Floats:
@@ -119,7 +123,25 @@ def loud_idle_meters(solver: Solver, limit: float) -> Ints:
     return idle[misses_of_idle_meters(solver) > limit] if len(idle) else idle
 
 
-async def fit_without_bad_data(solver: Solver, present: Bools, left_out: Bools | None = None) -> CleanFit:
+def faults_of(solver: Solver, failing: Bools, limit: float) -> Bools:
+    """By meter: it is among the `failing` ones, or reads more than `limit` sigmas on something open or dead."""
+    faults = failing.copy()
+    faults[loud_idle_meters(solver, limit)] = True
+    return faults
+
+
+class Bounds(NamedTuple):
+    """What keeps a residual test short, if it is only to be compared with another."""
+
+    most_rejected: float = np.inf
+    """With more, it gives up."""
+    staying_out: Bools | None = None
+    """By meter: it is not let back in."""
+
+
+async def fit_without_bad_data(
+    solver: Solver, present: Bools, left_out: Bools | None = None, bounds: Bounds | None = None
+) -> CleanFit:
     """Fit the `present` readings, leaving out those that fail the test. The solver is left at that fit.
 
     The test begins without those that are `left_out`, or else the solver's `presumed_bad`, and lets them back in if
@@ -130,7 +152,7 @@ async def fit_without_bad_data(solver: Solver, present: Bools, left_out: Bools |
     solver.presumed_bad = None
     test = _ResidualTest(solver, present)
     fit = await test.first_fit(left_out)
-    solver.last_test = test.result(*await test.run(fit))
+    solver.last_test = test.result(*await test.run(fit, bounds or Bounds()))
     return solver.last_test
 
 
@@ -146,11 +168,12 @@ class _ResidualTest:
     def __init__(self, solver: Solver, present: Bools) -> None:
         self._solver = solver
         self._model = solver.model
-        self._impossible = present & impossible_readings(solver.model, solver.targets, solver.sigmas)
+        self._impossible = present & solver.possible_readings.excludes(solver.targets, solver.sigmas)
         self._offered = present & ~self._impossible
         self._readmissions: Ints = np.zeros(len(present), dtype=int)
         self._is_first = not solver.is_warm
         self._calls_for_diagnosis = False
+        self._may_go_on = False
         self._is_indispensable = np.zeros(len(present), dtype=bool)
         self.rejected = np.zeros(len(present), dtype=bool)
         self.kept = np.zeros(len(present), dtype=bool)
@@ -160,25 +183,29 @@ class _ResidualTest:
         """The verdicts as they stand."""
         rejected = self.rejected | self._impossible
         verdicts = (rejected, self.kept, self.threshold, self._impossible, self._faults())
-        return CleanFit(fit, assessment, *verdicts, self._calls_for_diagnosis)
+        return CleanFit(fit, assessment, *verdicts, self._calls_for_diagnosis, self._may_go_on)
 
     def _faults(self) -> Bools:
-        faults = self.rejected | self._impossible | self.kept
-        faults[loud_idle_meters(self._solver, self.threshold)] = True
-        return faults
+        return faults_of(self._solver, self.rejected | self._impossible | self.kept, self.threshold)
 
     def _news(self, scores: Floats, is_exact: bool) -> list[bool]:
-        """What this area adds to a pass's totals, if there is a diagnosis: whether it has cause for one."""
+        """What this area adds to a pass's totals: whether it has cause for a diagnosis, and cannot go on from here."""
+        if Capability.DIAGNOSIS not in self._solver.exchange.capabilities:
+            return []
+        has_currents = len(self._model.ammeters) + len(self._model.current_angles) > 0
+        return [self._has_cause(scores, is_exact), has_currents or bool((self.kept & (scores > self.threshold)).any())]
+
+    def _has_cause(self, scores: Floats, is_exact: bool) -> bool:
         known = self._solver.known_faults
         if known is None:
-            return []
+            return False
         count = self._solver.observability.reading_count
         is_near = scores.max(initial=0) > threshold(count, _FIRST_NEAR_ALARMS if self._is_first else NEAR_ALARMS)
         if self._is_first:
             worst_voltmeter = scores[self._model.meter_quantities == terminals.MAGNITUDE].max(initial=0)
             is_near |= worst_voltmeter > threshold(count // _READINGS_PER_VOLTMETER, _FIRST_VOLTMETER_ALARMS)
             is_near |= count < _FEW_READINGS and is_exact
-        return [bool(is_near or (self._faults() & ~known).any())]
+        return bool(is_near or known.differ_from(self._faults(), self._solver.gauss_newton.residuals))
 
     async def _fit_without(self, left_out: Bools) -> Fit:
         """Without these readings, except for those that observability needs."""
@@ -210,11 +237,13 @@ class _ResidualTest:
         self.threshold = threshold(solver.observability.reading_count)
         return fit
 
-    async def run(self, fit: Fit) -> tuple[Fit, Assessment]:
+    async def run(self, fit: Fit, bounds: Bounds) -> tuple[Fit, Assessment]:
         """Reject and readmit until nothing changes."""
         solver = self._solver
         first = assessment = await assess(solver)
         has_tested_unchecked = False
+        if bounds.staying_out is not None:
+            self._readmissions[bounds.staying_out] = _MOST_READMISSIONS
         for passes in range(_MOST_PASSES):
             solver.exchange.enter("verdicts")
             scores = self._scores(assessment)
@@ -230,17 +259,24 @@ class _ResidualTest:
             )
             returning_count, rejected_count = totals.sums
             worst, worst_kept, *news = totals.maxima
-            self._calls_for_diagnosis = any(news)
+            self._calls_for_diagnosis = any(news[:1])
+            self._may_go_on = bool(news) and not news[1]
             if are_too_many(rejected_count, solver.observability.reading_count + rejected_count):
                 break
+            if rejected_count - returning_count > bounds.most_rejected:
+                break
 
+            before = self.rejected.copy()
             failing_above = max(self.threshold, _OVER_KEPT * worst_kept)
+            if worst_kept > self.threshold and Capability.DIAGNOSIS in solver.exchange.capabilities:
+                scores, worst = await self._without_echoes_of_kept(scores, worst_kept)
+                failing_above = self.threshold
             if returning_count or worst > failing_above:
                 self.rejected &= ~returning
                 self._readmissions += returning
-                fails = (scores > max(failing_above, worst / _RANGE_OF_A_PASS)) & ~self.kept
+                fails = (scores > max(failing_above, worst / RANGE_OF_A_PASS)) & ~self.kept
                 ranks = np.where(fails, self._ranks(scores, assessment), 0.0)
-                leaving = await self._worst_nearby(ranks)
+                leaving = await worst_nearby(solver, ranks)
                 await self._reject(leaving, ranks)
             elif (
                 rejected_count
@@ -248,7 +284,7 @@ class _ResidualTest:
                 and await self._reject_unchecked(first, assessment, rejected_count)
             ):
                 has_tested_unchecked = True
-                leaving = np.zeros_like(self.rejected)
+                leaving = self.rejected & ~before
             else:
                 if passes:
                     await solver.require_plausible_voltages()
@@ -261,6 +297,13 @@ class _ResidualTest:
             "is too many to tell right from wrong: check the grid model, the units and the sigmas",
             meters=np.flatnonzero(self.rejected),
         )
+
+    async def _without_echoes_of_kept(self, scores: Floats, worst_kept: float) -> tuple[Floats, float]:
+        """The scores, with 0 for those that a kept reading may have caused, and the worst that is left in any area."""
+        may_echo = await within_reach(self._solver, self.kept & (scores > self.threshold), _REACH_OF_AN_ECHO)
+        may_echo |= scores > worst_kept / _OVER_KEPT
+        scores = np.where(self.kept | (may_echo & (scores <= _OVER_KEPT * worst_kept)), 0.0, scores)
+        return scores, (await self._solver.exchange.total(maxima=[scores.max(initial=0)])).maxima[0]
 
     async def _refit(self, leaving: Bools) -> Fit:
         """The fit after a pass. A gross error can drag the voltages so far that the test then blames a good reading.
@@ -349,7 +392,9 @@ class _ResidualTest:
         doubted = np.zeros(count, dtype=bool)
         for quantity in (terminals.P, terminals.Q):
             alike = self._model.meter_quantities == quantity
-            inverse_of_least_error = await self._largest_at_pairs(np.where(alike & self.rejected, 1 / errors, 0))
+            inverse_of_least_error = await _largest_at_pairs(
+                self._solver, np.where(alike & self.rejected, 1 / errors, 0)
+            )
             doubted |= alike & self._model.at_any_entry(score_per_error < self.threshold * inverse_of_least_error)
         doubted &= (now.redundancy < _LOST_REDUNDANCY * first.redundancy) & (first.redundancy > UNCHECKED)
         doubted &= solver.used_meters & ~self.kept
@@ -362,12 +407,28 @@ class _ResidualTest:
         self.kept |= await self._reject(doubted)
         return True
 
-    async def _worst_nearby(self, ranks: Floats) -> Bools:
-        """The ranked readings that share no bus with a worse one."""
-        is_outranked = await self._largest_at_pairs(ranks) > self._model.by_entry(ranks)
-        return (ranks > 0) & ~self._model.at_any_entry(is_outranked)
 
-    async def _largest_at_pairs(self, of_meters: Floats) -> Floats:
-        """By entry of the Jacobian: the largest value among all the meters, in any area, that touch its pair."""
-        at_pairs = self._model.largest_at_pairs(np.minimum(of_meters, _LARGEST_SCORE))
-        return (await self._solver.system.largest(at_pairs))[self._model.equations.row_pairs]
+async def worst_nearby(solver: Solver, ranks: Floats) -> Bools:
+    """By meter: it has a rank above 0, and shares no bus with one that has a higher rank."""
+    model = solver.model
+    at_pairs = await solver.system.largest(model.largest_at_pairs(np.minimum(ranks, _LARGEST_SCORE)))
+    ranked = np.flatnonzero(ranks)
+    meters, pairs = model.pairs_of(ranked)
+    is_worst = ranks > 0
+    is_worst[meters[at_pairs[pairs] > ranks[meters]]] = False
+    return is_worst
+
+
+async def within_reach(solver: Solver, meters: Bools, hops: int) -> Bools:
+    """By meter: so many readings, each of which shares a bus with the next, lead to it from these, in any area."""
+    model = solver.model
+    for _ in range(hops):
+        is_near = await solver.system.largest(model.largest_at_pairs(meters * 1.0)) > 0
+        meters = model.at_any_entry(is_near[model.equations.row_pairs])
+    return meters
+
+
+async def _largest_at_pairs(solver: Solver, of_meters: Floats) -> Floats:
+    """By entry of the Jacobian: the largest value among all the meters, in any area, that touch its pair."""
+    at_pairs = solver.model.largest_at_pairs(np.minimum(of_meters, _LARGEST_SCORE))
+    return (await solver.system.largest(at_pairs))[solver.model.equations.row_pairs]

@@ -31,6 +31,9 @@ from tieline_core.model.equations import Equations, as_matrix
 Curvature: TypeAlias = Callable[[Floats, Floats, Floats], None]
 """Adds to the weights in the gain matrix, given those weights, the targets and the residuals."""
 
+Reporter: TypeAlias = Callable[[int], Sequence[float]]
+"""Gives numbers to ride with the step of this number. If the first is not 0 in some area, that step is the last."""
+
 OVERFLOW = 1e200
 """A number this large has overflowed for all purposes, but is still finite, as the wire demands."""
 _LOWEST_VM = 0.05
@@ -38,8 +41,8 @@ _HIGHEST_VM = 20.0
 """In per unit. An iteration that leaves this range does not come back."""
 _SHORT_STEP = 0.01
 """A shorter step cannot carry a voltage out of range, so it is neither checked nor limited."""
-_WEIGHT_DRIFT = 1.5
-"""The factor still serves while no weight has changed by more than this ratio."""
+_WEIGHT_DRIFT = 0.5
+"""The factor still serves while no weight has risen by more than this share, or fallen in the same ratio."""
 _STIFF_ROW_SLACK = 1e-5
 """In per unit. A stiff row that is missed by more, beyond `_STIFF_ROW_SIGMAS`, contradicts another."""
 _STIFF_ROW_SIGMAS = 10
@@ -57,6 +60,8 @@ class Fit:
     """The largest change of an unknown in each iteration. The last one is an estimate."""
     alarm: float = 0.0
     """The largest weighted square of a residual, times its entry in `watch`."""
+    news: Sequence[float] = ()
+    """The largest of each number that a `Reporter` gave, over all areas and steps."""
 
 
 class Signals(NamedTuple):
@@ -126,6 +131,10 @@ class GaussNewton:
         """This area's factor no longer fits its weights."""
         self._targets = np.empty(0)
         self._factored_weights = np.empty(0)
+        self._factored_stiff: Ints = np.empty(0, dtype=np.int64)
+        self._keeps_jacobian = False
+        self.factored_state = state
+        """Where `jacobian` was taken."""
         self._factor = FactorRecord()
 
     def restrict(self, free: Bools, damping: Floats) -> None:
@@ -135,16 +144,20 @@ class GaussNewton:
         self._diagonal = np.where(free, damping, damping + 1)
         self.stale = True
 
-    def reweigh(self, weighting: Weighting) -> None:
+    def reweigh(self, weighting: Weighting, drift: float = _WEIGHT_DRIFT) -> None:
         """Take new weights. The factor is kept if they are near those that it was made with."""
         if self.stale or not np.array_equal(weighting.stiff, self.weighting.stiff):
             self.multipliers = np.zeros(len(weighting.stiff))
             self.stale = True
         else:
-            risen = weighting.weights > _WEIGHT_DRIFT * self._factored_weights
-            fallen = self._factored_weights > _WEIGHT_DRIFT * weighting.weights
+            risen = weighting.weights > (1 + drift) * self._factored_weights
+            fallen = self._factored_weights > (1 + drift) * weighting.weights
             self.stale = bool((risen | fallen).any())
         self.weighting = weighting
+
+    def keep_jacobian(self) -> None:
+        """Let the next factor differ from the last in its weights alone, if it has the same stiff rows."""
+        self._keeps_jacobian = self.stale and np.array_equal(self.weighting.stiff, self._factored_stiff)
 
     def rescale(self, weighting: Weighting) -> None:
         """Take new weights for the same stiff rows. The multipliers are kept, and the factor is not."""
@@ -173,16 +186,27 @@ class GaussNewton:
         return fit
 
     async def converge_unless_vetoed(
-        self, targets: Floats, tolerance: float, limit: int, fresh_steps: int, watch: Floats | None, veto: bool
+        self,
+        targets: Floats,
+        tolerance: float,
+        limit: int,
+        fresh_steps: int,
+        watch: Floats | None,
+        veto: bool,
+        reporter: Reporter | None = None,
     ) -> Fit | None:
         """As `converge`, but returns None, having moved nothing, if any area gives a `veto`."""
         progress = Progress(self._factor, tolerance, fresh_steps)
         own_step = 0.0
-        for _ in range(limit):
+        news: list[float] = []
+        for number in range(limit):
             self.measure(targets)
             earlier_steps = progress.acceleration.steps if progress.acceleration else ()
-            step = await self.propose(progress.needs_new_factor, earlier_steps, self._signals(own_step, veto, watch))
-            agreed = Signals(*step.signals)
+            signals = [*self._signals(own_step, veto, watch), *(reporter(number) if reporter else ())]
+            step = await self.propose(progress.needs_new_factor, earlier_steps, signals)
+            agreed = Signals(*step.signals[: len(Signals._fields)])
+            reported = step.signals[len(Signals._fields) :]
+            news = list(map(max, news, reported)) if news else reported
             if agreed.veto:
                 return None
             if agreed.runaway:
@@ -190,9 +214,10 @@ class GaussNewton:
 
             own_step = self._take(step, progress)
             progress.record(agreed.previous_step, step.energy)
-            if progress.has_converged():
-                self._require_sound(step, progress.likely_step)
-                return Fit(max(step.objective - step.energy, 0.0), progress.finish(), agreed.alarm)
+            is_interrupted = bool(news and news[0])
+            if is_interrupted or progress.has_converged():
+                self._require_sound(step, np.inf if is_interrupted else progress.likely_step)
+                return Fit(max(step.objective - step.energy, 0.0), progress.finish(), agreed.alarm, news)
             progress.plan_next_step()
         raise self._not_settled(limit, step, agreed.previous_step)
 
@@ -209,8 +234,11 @@ class GaussNewton:
     ) -> Step:
         """One round, from the residuals last measured. It finds the step and does not take it."""
         gain = None
-        if self.stale or (new_factor and not self.equations.is_linear):
+        if self._keeps_jacobian and not new_factor:
+            gain = self._gain_with_new_weights()
+        elif self.stale or (new_factor and not self.equations.is_linear):
             gain = self._gain()
+        self._keeps_jacobian = False
         gradient = self._gradient()
         flat = gradient.by_pair.reshape(-1)
         overflowed = not gradient.objective + flat @ flat < OVERFLOW
@@ -291,7 +319,16 @@ class GaussNewton:
         self.in_gain = in_gain
         self.stale = False
         self._factored_weights = self.weighting.weights
+        self._factored_stiff = stiff
+        self.factored_state = self.state
         return Gain(jacobian, in_gain, self._diagonal)
+
+    def _gain_with_new_weights(self) -> Gain:
+        earlier = self.in_gain
+        self.in_gain = self.weighting.in_gain()
+        self.stale = False
+        self._factored_weights = self.weighting.weights
+        return Gain(self.jacobian, self.in_gain, self._diagonal, earlier)
 
     def _take(self, step: Step, progress: Progress) -> float:
         """Move by the step, or to its mixture with the earlier ones. Returns how far this area moved."""

@@ -65,6 +65,8 @@ class MeasurementModel:
         """The meters that should read 0, since their element is open or dead."""
         self.distrusted = np.zeros(network.node_count, dtype=bool)
         """Buses at a branch whose status is in doubt, where the model's zero injection would be wrong."""
+        self._row_stiffness = np.empty(0)
+        self._stiffness_is_for = np.nan
         self._admittances = self.equations.entries.admittance.copy()
         self._losses = self.equations.entries.loss.copy()
 
@@ -89,12 +91,16 @@ class MeasurementModel:
 
     def largest_at_pairs(self, of_meters: Floats) -> Floats:
         """By pair: the largest value among this area's meters that depend on it. No value may be negative."""
-        meters = np.flatnonzero(of_meters)
+        meters, pairs = self.pairs_of(np.flatnonzero(of_meters))
+        at_pairs = np.zeros(len(self.network.keys))
+        np.maximum.at(at_pairs, pairs, of_meters[meters])
+        return at_pairs
+
+    def pairs_of(self, meters: Ints) -> tuple[Ints, Ints]:
+        """These meters, each repeated for every pair that it depends on, and those pairs."""
         starts = self.equations.row_start[meters]
         counts = self.equations.row_start[meters + 1] - starts
-        at_pairs = np.zeros(len(self.network.keys))
-        np.maximum.at(at_pairs, self.equations.row_pairs[spans(starts, counts)], np.repeat(of_meters[meters], counts))
-        return at_pairs
+        return np.repeat(meters, counts), self.equations.row_pairs[spans(starts, counts)]
 
     def active_rows(self, present: Bools) -> Bools:
         """The rows that count when these meters are read. A passive bus with an injection meter is not held at 0."""
@@ -152,7 +158,10 @@ class MeasurementModel:
 
     def weigh(self, sigmas: Floats, active: Bools, usual_weight: float) -> Weighting:
         """The weights for these sigmas, by row. `usual_weight` is that of a typical power meter."""
-        stiffness = self._stiffness(usual_weight)
+        if usual_weight != self._stiffness_is_for:
+            self._row_stiffness = self._stiffness(usual_weight)
+            self._stiffness_is_for = usual_weight
+        stiffness = self._row_stiffness
         variances = np.where(active, sigmas, np.inf) ** 2
         is_stiff = variances * stiffness < _STIFF_BELOW
         stiff = np.flatnonzero(is_stiff)

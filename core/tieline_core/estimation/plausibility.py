@@ -23,20 +23,29 @@ _LARGEST_ANGLE_READING = 1e3
 """In radians. An angle may be unwrapped, but not this far."""
 
 
-def impossible_readings(model: MeasurementModel, targets: Floats, sigmas: Floats) -> Bools:
-    """By meter: the readings that no plausible voltages could give. They are set aside before any fit."""
-    equations = model.equations
-    network = model.network
-    count = model.meter_count
-    values = targets[:count]
-    slack = _NOISE_SIGMAS * sigmas[:count]
-    is_unbounded = any_in_rows(~network.is_node[equations.row_pairs], equations.row_start)[:count]
-    through_admittances = _HIGHEST_VM**2 * network.strength[equations.terminal[:count]]
-    ceiling = np.where(is_unbounded, _LARGEST_PASSED_FLOW / network.part.typical_impedance, through_admittances)
-    ceiling[model.angle_rows] = _LARGEST_ANGLE_READING
-    impossible_voltage = (values < _LOWEST_VM - slack) | (values > _HIGHEST_VM + slack)
-    is_voltmeter = model.meter_quantities == terminals.MAGNITUDE
-    return np.where(is_voltmeter, impossible_voltage, np.abs(values) > ceiling + slack)
+class PossibleReadings:
+    """By meter: the range of what plausible voltages could give."""
+
+    def __init__(self, model: MeasurementModel) -> None:
+        equations = model.equations
+        network = model.network
+        count = model.meter_count
+        is_unbounded = any_in_rows(~network.is_node[equations.row_pairs], equations.row_start)[:count]
+        through_admittances = _HIGHEST_VM**2 * network.strength[equations.terminal[:count]]
+        ceiling = np.where(is_unbounded, _LARGEST_PASSED_FLOW / network.part.typical_impedance, through_admittances)
+        ceiling[model.angle_rows] = _LARGEST_ANGLE_READING
+        is_voltmeter = model.meter_quantities == terminals.MAGNITUDE
+        self._lowest = np.where(is_voltmeter, _LOWEST_VM, -ceiling)
+        self._highest = np.where(is_voltmeter, _HIGHEST_VM, ceiling)
+
+    def excludes(self, targets: Floats, sigmas: Floats) -> Bools:
+        """By meter: whether its reading is impossible. Those are set aside before any fit."""
+        values = targets[: len(self._lowest)]
+        is_outside = (values < self._lowest) | (values > self._highest)
+        outside = np.flatnonzero(is_outside)
+        beyond = np.maximum(self._lowest[outside] - values[outside], values[outside] - self._highest[outside])
+        is_outside[outside] = beyond > _NOISE_SIGMAS * sigmas[outside]
+        return is_outside
 
 
 def implausible_voltages(network: Network, state: Floats, frames: Ints) -> tuple[Ints, Ints]:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,7 +23,8 @@ from tieline_core.errors import DivergenceError, EstimationError, IterationLimit
 from tieline_core.estimation.gauss_newton import Fit, GaussNewton
 from tieline_core.estimation.measurement_model import MeasurementModel
 from tieline_core.estimation.observability import UNKNOWN, Observability, analyse_observability
-from tieline_core.estimation.plausibility import implausible_voltages
+from tieline_core.estimation.plain_faults import KnownFaults
+from tieline_core.estimation.plausibility import PossibleReadings, implausible_voltages
 from tieline_core.estimation.settings import Settings
 from tieline_core.estimation.start import damped_steps, linear_start
 from tieline_core.estimation.weighting import Weighting
@@ -74,13 +76,14 @@ class Solver:
         """What the residual test last found."""
         self.presumed_bad: Bools | None = None
         """By meter: the next residual test is to begin without it."""
-        self.known_faults: Bools | None = None
-        """By meter: it is known to be wrong, and so is no cause for a diagnosis. None if there is no diagnosis."""
+        self.known_faults: KnownFaults | None = None
+        """None if there is no diagnosis."""
         if merging is not None:
             part = merging.part
             meters = merging.meters
         self.model = MeasurementModel(part, meters, settings.zero_injection == "auto")
         self.network = self.model.network
+        self.possible_readings = PossibleReadings(self.model)
         self.is_warm = False
         self.last_angles = self.network.flat_state()[:, 0]
         """Those of the last estimate, for a bus that must stand in as the reference."""
@@ -157,6 +160,26 @@ class Solver:
     def has_observed(self, present: Bools) -> bool:
         """Whether `observability` is that of these readings, as far as this area is concerned."""
         return self._observed is not None and present.tobytes() == self._observed.tobytes()
+
+    @property
+    def observed_meters(self) -> Bools:
+        """By meter: whether `observability` was worked out with its reading."""
+        assert self._observed is not None, "a solver has observed before this is asked"
+        return self._observed
+
+    @property
+    def has_new_sigmas(self) -> bool:
+        """Whether the weights are those of other sigmas than this scan's."""
+        return self._needs_weights
+
+    def assume_observed(self, present: Bools, rows: Bools) -> None:
+        """Take these readings, which make these rows usable, to fix the same unknowns as the last ones did."""
+        self.observability = replace(self.observability, rows=rows)
+        self._observed = present
+
+    def forget_observability(self) -> None:
+        """Have the next fit test observability, whatever its readings."""
+        self._observed = np.empty(0, dtype=bool) if self.model.meter_count else np.zeros(1, dtype=bool)
 
     async def fit(self, present: Bools) -> Fit:
         """The optimum for these readings: from the last one if that works, else from nothing."""

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tieline_core.arrays import Floats
+from tieline_core.arrays import Floats, Ints
+from tieline_core.couplings.interface import Variances
 from tieline_core.estimation.gauss_newton import GaussNewton, Step
 from tieline_core.estimation.measurement_model import WEAK_CURRENT
 from tieline_core.estimation.solver import Solver
@@ -24,19 +25,69 @@ _LEAST_REDUNDANCY = 1e-15
 
 
 @dataclass(frozen=True)
-class Assessment:
-    """How well the estimate is known, and how well each reading agrees with it."""
+class Checks:
+    """How well one set of readings fixes the state and checks its own members, whatever their values are."""
 
     variances: Floats
     """By pair and half."""
     exact: bool
     """If not, the coupling gave lower bounds."""
-    normalized: Floats
-    """By meter. For one that is left out, its distance from the estimate in standard deviations."""
     redundancy: Floats
     """By meter: the share of its variance that shows in its residual."""
     row_variances: Floats
     """By row: the variance of its estimated value."""
+    in_gain: Floats
+    """By row: the weights that all this holds for."""
+    per_residual: Floats
+    """By meter: what turns its residual, or for a stiff one its multiplier, into its normalised residual."""
+    stiff_meters: Ints
+
+    @classmethod
+    def of(cls, solver: Solver, gauss_newton: GaussNewton, variances: Variances) -> Checks:
+        """From the variances that an iteration's present factor gives."""
+        count = solver.model.meter_count
+        weighting = gauss_newton.weighting
+        weights = weighting.weights[:count]
+        in_gain = gauss_newton.in_gain[:count]
+        of_estimates = variances.of_rows[:count]
+        of_readings = solver.sigmas[:count] ** 2
+        np.divide(1, weights, out=of_readings, where=weights > 0)
+        redundancy = np.maximum(1 - in_gain * of_estimates, _LEAST_REDUNDANCY)
+
+        # One formula serves rows in the fit, stiff rows and rows left out: the residual against what the other rows
+        # predict, over the standard deviation of that difference.
+        stiff = weighting.stiff[weighting.stiff < count]
+        per_residual = np.where(in_gain > 0, weights, 1 / (of_readings + of_estimates))
+        per_residual[stiff] = 1.0
+        per_residual *= np.sqrt(of_readings + np.maximum(of_estimates, 0) / redundancy)
+        per_residual[~np.isfinite(per_residual)] = 0.0
+
+        # A stiff row's redundancy is as good as 0 by its nature, so it is judged as if it had the usual weight.
+        redundancy[stiff] *= weighting.stiffness[: len(stiff)] / solver.observability.usual_weight
+        of_pairs = np.maximum(variances.of_pairs, 0) * solver.observability.free
+        return cls(of_pairs, variances.exact, redundancy, variances.of_rows, gauss_newton.in_gain, per_residual, stiff)
+
+    def applied_to(self, residuals: Floats, multipliers: Floats) -> Assessment:
+        """The assessment of a fit with these residuals by row, and these multipliers of its stiff rows."""
+        normalized = np.abs(residuals[: len(self.per_residual)])
+        normalized[self.stiff_meters] = np.abs(multipliers[: len(self.stiff_meters)])
+        normalized *= self.per_residual
+        if not np.isfinite(normalized.sum()):
+            normalized = np.nan_to_num(normalized)
+        return Assessment(self.variances, self.exact, normalized, self.redundancy, self.row_variances, self)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """How well the estimate is known, and how well each reading agrees with it. Most fields are those of `checks`."""
+
+    variances: Floats
+    exact: bool
+    normalized: Floats
+    """By meter. For one that is left out, its distance from the estimate in standard deviations."""
+    redundancy: Floats
+    row_variances: Floats
+    checks: Checks
 
 
 async def assess(solver: Solver, gauss_newton: GaussNewton | None = None, stage: str = "variances") -> Assessment:
@@ -44,35 +95,12 @@ async def assess(solver: Solver, gauss_newton: GaussNewton | None = None, stage:
     solver.exchange.enter(stage)
     gauss_newton = gauss_newton or solver.gauss_newton
     equations = solver.model.equations
-    count = solver.model.meter_count
     residuals = gauss_newton.measure(solver.targets)
     step = await _step_without_residual_curvature(gauss_newton, solver.sigmas)
     jacobian = as_matrix(equations.row_start, equations.row_pairs, gauss_newton.jacobian, len(gauss_newton.state))
     residuals = residuals - jacobian @ step.change.ravel()
     variances = await solver.system.variances(gauss_newton.jacobian)
-
-    weighting = gauss_newton.weighting
-    of_readings = solver.sigmas**2
-    np.divide(1, weighting.weights, out=of_readings, where=weighting.weights > 0)
-    redundancy = np.maximum(1 - gauss_newton.in_gain * variances.of_rows, _LEAST_REDUNDANCY)
-
-    # One formula serves rows in the fit, stiff rows and rows left out: the residual against what the other rows
-    # predict, over the standard deviation of that difference.
-    is_in_fit = gauss_newton.in_gain > 0
-    weighted = np.where(is_in_fit, weighting.weights * residuals, residuals / (of_readings + variances.of_rows))
-    weighted[weighting.stiff] = gauss_newton.multipliers
-    of_prediction = np.maximum(variances.of_rows, 0) / redundancy
-    normalized = np.abs(weighted) * np.sqrt(of_readings + of_prediction)
-
-    # A stiff row's redundancy is as good as 0 by its nature, so it is judged as if it had the usual weight.
-    redundancy[weighting.stiff] *= weighting.stiffness / solver.observability.usual_weight
-    return Assessment(
-        variances=np.maximum(variances.of_pairs, 0) * solver.observability.free,
-        exact=variances.exact,
-        normalized=np.nan_to_num(normalized[:count]),
-        redundancy=redundancy[:count],
-        row_variances=variances.of_rows,
-    )
+    return Checks.of(solver, gauss_newton, variances).applied_to(residuals, gauss_newton.multipliers)
 
 
 async def _step_without_residual_curvature(gauss_newton: GaussNewton, sigmas: Floats) -> Step:

@@ -87,6 +87,15 @@ def with_reference(grid: Grid, bus: str) -> Grid:
     return replace(grid, buses=replace(grid.buses, reference=reference))
 
 
+def are_transformers(grid: Grid, rows: Ints | slice = slice(None)) -> Bools:
+    """For these branches: whether each has a ratio, a shift or a tap, or joins two voltage levels."""
+    branches = grid.branches
+    joins_levels = grid.buses.base_kv[branches.from_bus[rows]] != grid.buses.base_kv[branches.to_bus[rows]]
+    return (
+        joins_levels | (branches.ratio[rows] != 1) | (branches.shift_degree[rows] != 0) | ~np.isnan(branches.tap[rows])
+    )
+
+
 def typical_impedance(grid: Grid) -> float:
     """The median impedance of the closed branches, rounded to a power of two since every area is told it."""
     sizes = np.abs(grid.branches.impedance[joining_branches(grid)])

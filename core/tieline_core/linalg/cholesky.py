@@ -21,6 +21,8 @@ from tieline_core.linalg.pattern import Pattern
 
 _LOST_PIVOT = 1e-15
 """A pivot this far below its diagonal entry is rounding error."""
+_LEAST_PIVOT_KEPT = 1e-4
+"""An update that leaves less of a pivot's square has cancelled too much to be trusted."""
 _ONE = np.uint64(1)
 _TWO = np.uint64(2)
 _THREE = np.uint64(3)
@@ -75,6 +77,18 @@ class Factor:
         """Factor in place, and return the Schur complement's blocks."""
         pattern = self.pattern
         _eliminate(pattern.eliminated, pattern.start, pattern.below, pattern.order, self.blocks, self.lost_pivots)
+        return self.blocks[pattern.schur_start :]
+
+    def update(self, jacobian: Floats, rows: Ints, changes: Floats) -> Floats | None:
+        """Change the weights of a few rows in the finished factor, and return the Schur complement's blocks.
+
+        Returns None if that would cost too many digits. The factor must then be assembled anew.
+        """
+        pattern = self.pattern
+        order = np.argsort(-changes)  # those that add come first, so that no pivot is small on the way
+        arrays = (pattern.start, pattern.below, pattern.row_start, pattern.row_columns, jacobian)
+        if self.lost_pivots.any() or not _update(pattern.eliminated, *arrays, rows[order], changes[order], self.blocks):
+            return None
         return self.blocks[pattern.schur_start :]
 
     def reduce(self, vector: Floats) -> Reduced:
@@ -374,3 +388,58 @@ def _row_variances(
                     term += jacobian[entry, 1] * (inverse[at, 2] * a + inverse[at, 3] * b)
                     variances[row] += term if row_columns[entry] == column else 2.0 * term
     return variances
+
+
+@kernel
+def _update(  # noqa: C901 (a kernel can call no other)
+    eliminated: int,
+    start: Ints,
+    below: Ints,
+    row_start: Ints,
+    row_columns: Ints,
+    jacobian: Floats,
+    rows: Ints,
+    changes: Floats,
+    blocks: Floats,
+) -> bool:
+    """Add each row's change of weight to the factor, by rotations along its path up the elimination tree.
+
+    Returns False, and leaves the factor spoilt, if a pivot loses too much.
+    """
+    size = len(start) - 1
+    work = np.zeros((size, 2))
+    for at in range(len(rows)):
+        sign = 1.0 if changes[at] > 0 else -1.0
+        root = math.sqrt(abs(changes[at]))
+        column = size
+        for entry in range(row_start[rows[at]], row_start[rows[at] + 1]):
+            work[row_columns[entry], 0] += root * jacobian[entry, 0]
+            work[row_columns[entry], 1] += root * jacobian[entry, 1]
+            column = min(column, np.int64(row_columns[entry]))  # type: ignore[assignment]
+        while column < eliminated:
+            top = start[column]
+            end = start[column + 1]
+            for half in range(2):
+                slope = work[column, half] * blocks[top, 3 * half]
+                square = 1.0 + sign * slope * slope
+                if not square > _LEAST_PIVOT_KEPT:
+                    return False
+                scale = math.sqrt(square)
+                blocks[top, 3 * half] /= scale
+                if half == 0:
+                    blocks[top, 2] = (blocks[top, 2] + sign * slope * work[column, 1]) / scale
+                    work[column, 1] = scale * work[column, 1] - slope * blocks[top, 2]
+                for block in range(top + 1, end):
+                    for other in range(2):
+                        cell = 2 * other + half
+                        blocks[block, cell] = (blocks[block, cell] + sign * slope * work[below[block], other]) / scale
+                        work[below[block], other] = scale * work[below[block], other] - slope * blocks[block, cell]
+            work[column] = 0.0
+            column = np.int64(below[top + 1]) if top + 1 < end else size  # type: ignore[assignment]
+        for kept in range(eliminated, size):
+            if work[kept, 0] != 0.0 or work[kept, 1] != 0.0:
+                for block in range(start[kept], start[kept + 1]):
+                    for cell in range(4):
+                        blocks[block, cell] += sign * work[below[block], cell // 2] * work[kept, cell % 2]
+        work[eliminated:] = 0.0
+    return True

@@ -17,6 +17,11 @@ from scipy import sparse
 from tieline_core.arrays import Ints, index_array, pointers, spans
 from tieline_core.compiled import kernel
 
+FEWEST_TO_FILL = 30
+_NEARLY_FULL = 0.5
+"""A Schur complement of so many pairs, that has this share of its blocks, gets them all. Its changes can then be sent
+as updates of low rank. On a smaller one, the whole matrix costs less than finding those."""
+
 
 class Pattern:
     """The symbolic factorisation of HᵀH for `size` pairs, of which those in `kept` are not eliminated.
@@ -90,6 +95,9 @@ class Pattern:
         groups = sparse.csr_array((np.ones(len(members)), members, group_start), shape=shape)
         on_kept = groups[:, self.eliminated :]
         coupled = sparse.tril(on_kept.T @ on_kept + sparse.eye_array(kept), format="csc")
+        if kept >= FEWEST_TO_FILL and coupled.nnz > _NEARLY_FULL * kept * (kept + 1) / 2:
+            columns, rows = np.triu_indices(kept)
+            return rows, columns
         coupled.sort_indices()
         return coupled.indices.astype(np.int64), np.repeat(np.arange(kept), np.diff(coupled.indptr))
 

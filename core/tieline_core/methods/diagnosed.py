@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tieline_core.arrays import Floats
+from tieline_core.arrays import Bools, Floats
 from tieline_core.couplings.interface import Exchange
 from tieline_core.errors import EstimationError
 from tieline_core.estimation.diagnosis import remembering
@@ -20,10 +20,12 @@ from tieline_core.estimation.diagnosis.examination import examine
 from tieline_core.estimation.diagnosis.explanations import Explanation, corrected
 from tieline_core.estimation.diagnosis.findings import Findings, enter_in, findings_at, spread_of_numbers
 from tieline_core.estimation.diagnosis.misfit import suspect_buses
+from tieline_core.estimation.diagnosis.missing_loads import MOST_MISSING_LOADS, missing_load, set_free
 from tieline_core.estimation.diagnosis.search import Verdict, search
 from tieline_core.estimation.diagnosis.tested_fit import TestedFit
 from tieline_core.estimation.diagnosis.trials import Trials
 from tieline_core.estimation.outcome import Outcome, passes_chi_square
+from tieline_core.estimation.plain_faults import KnownFaults
 from tieline_core.estimation.solver import Solver
 from tieline_core.grid.part import Part
 from tieline_core.grid.switching import SwitchingState
@@ -107,6 +109,10 @@ class Correcting(Method):
         self._model = _Model((), np.zeros((len(given.own), 2)))
         self._recalled: dict[str, Floats] | None = {}
         """The memory to go on from, until the first scan."""
+        self._missing_loads: list[Bools] = []
+        """For each that this scan has shown in some area: its bus, if that is this area's."""
+        self._standing: Findings | None = None
+        """The ties of the last diagnosis, while their meters stay wrong."""
         self._take_up(build_method(given, meters, exchange, options))
 
     def memory(self) -> dict[str, Floats]:
@@ -131,7 +137,7 @@ class Correcting(Method):
         outcome = attempt.outcome
         if outcome is None or outcome.doubt or (test is not None and test.calls_for_diagnosis):
             return await self._diagnose(scan, attempt, before)
-        return self._reported(outcome, None) if self._model.explanations else outcome
+        return self._reported(outcome, None) if self._model.explanations or self._standing else outcome
 
     async def _go_on_with_lasting_corrections(self, scan: Scan) -> None:
         memory = self._recalled
@@ -142,7 +148,8 @@ class Correcting(Method):
             if lasting:
                 spread = memory.get(remembering.PREFIX + "spread", self._model.spread)
                 await self._rebuild(_Model(lasting, spread), scan, memory)
-        elif len(self._model.lasting) < len(self._model.explanations):
+        elif self._missing_loads or len(self._model.lasting) < len(self._model.explanations):
+            self._missing_loads = []
             await self._rebuild(replace(self._model, explanations=self._model.lasting), scan, self.method.memory())
 
     async def _attempt(self, scan: Scan) -> _Attempt:
@@ -158,6 +165,11 @@ class Correcting(Method):
         trials = Trials(self._given, scan, lambda state: self._trial_solver(state, scan))
         try:
             examination = await examine(await self._tested_fit(scan, attempt, trials))
+            buses = missing_load(examination)
+            if buses is not None and len(self._missing_loads) < MOST_MISSING_LOADS:
+                self._missing_loads.append(buses)
+                await self._rebuild(remembered, scan, before or self.method.memory())
+                return await self._diagnose(scan, await self._attempt(scan), before)
             findings = await findings_at(examination, self._given)
             verdict = await search(trials, examination, remembered.explanations)
         except EstimationError:
@@ -210,6 +222,7 @@ class Correcting(Method):
             findings.add_rival(rival)
         if verdict.last is None:
             return
+        findings.can_be_repeated = False
         findings.widen(verdict.last.spread_about(verdict.first))
         known = {one.tag for one in self._model.explanations}
         for explanation in verdict.explanations:
@@ -225,17 +238,26 @@ class Correcting(Method):
         return await trials.fit(self._model.explanations)
 
     def _reported(self, outcome: Outcome, findings: Findings | None) -> Outcome:
-        """The outcome with the findings. Wrong meters that left no doubt are no cause for the next diagnosis."""
+        """The outcome with these findings, or else with those that still stand."""
         test = self.solver.last_test
         if findings is not None and test is not None:
-            self.solver.known_faults = test.faults & findings.is_empty
-        findings = findings or Findings.none(len(self._given.own))
-        findings.spread = findings.spread + self._model.spread
+            self._note_known_faults(test.faults, findings)
+        findings = findings or self._standing or Findings.none(len(self._given.own))
+        findings = replace(findings, spread=findings.spread + self._model.spread)
+        findings = replace(findings, suspect=np.any([findings.suspect, *self._missing_loads], axis=0))
         enter_in(outcome, findings, self._model.explanations)
         switched = [one.changes.row for one in self._model.explanations if one.hypothesis.is_of_status]
         if switched:
             self.method.note_wrong_statuses(outcome, self._given.grid.branches.id[np.concatenate(switched)])
         return outcome
+
+    def _note_known_faults(self, faults: Bools, findings: Findings) -> None:
+        """Spare later scans a diagnosis of the same wrong meters."""
+        tied = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *findings.tied]))
+        self._standing = findings if findings.can_be_repeated and findings.tied else None
+        self.solver.known_faults = KnownFaults.none(len(faults))
+        if findings.can_be_repeated:
+            self.solver.known_faults = KnownFaults(faults, tied, self.solver.gauss_newton.residuals[tied])
 
     async def _rebuild(self, model: _Model, scan: Scan, memory: dict[str, Floats]) -> None:
         state = corrected(self._given.configuration.switching, model.explanations)
@@ -247,10 +269,15 @@ class Correcting(Method):
     def _take_up(self, method: Method) -> None:
         self.method = method
         self.solver = method.solver
-        self.solver.known_faults = np.zeros(len(self._meters), dtype=bool)
+        self.solver.known_faults = KnownFaults.none(len(self._meters))
+        self._standing = None
+        for buses in self._missing_loads:
+            set_free(self.solver, buses)
 
     async def _trial_solver(self, state: SwitchingState, scan: Scan) -> Solver:
         part, exchange = await self._configure(state, scan)
         solver = build_solver(part, self._meters, exchange, self._options)
         solver.system_name = _TRIAL
+        for buses in self._missing_loads:
+            set_free(solver, buses)
         return solver

@@ -2,6 +2,7 @@
 
 The test needs each residual's variance, which costs a factorisation. Without error bars, a clean scan is spared that:
 the variances hardly change from scan to scan, so the last ones tell whether any residual comes near the threshold.
+A large grid goes further, by `estimation.next_scan`.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats
 from tieline_core.estimation.bad_data import NEAR_ALARMS, CleanFit, fit_without_bad_data, loud_idle_meters, threshold
 from tieline_core.estimation.conclusion import conclude, conclude_without_bad_data
+from tieline_core.estimation.next_scan import NextScans
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.uncertainty import UNCHECKED
@@ -40,17 +42,24 @@ class Robust(Method):
     def __init__(self, solver: Solver, options: NoOptions) -> None:
         self.solver = solver
         self._alarm: _Alarm | None = None
+        self._next_scans: NextScans | None = None
 
     async def estimate(self, scan: Scan) -> Outcome:
         """The state that fits best the readings that pass the normalised residual test."""
         solver = self.solver
         with solver.working_on(scan) as present:
+            if self._next_scans is not None:
+                clean = await self._next_scans.fit(present) if solver.is_warm else None
+                if clean is not None:
+                    return conclude_without_bad_data(solver, clean)
+                self._next_scans = None
             outcome = await self._estimate_if_clean(present)
             if outcome is not None:
                 return outcome
             self._alarm = None
             clean = await fit_without_bad_data(solver, present)
-            self._alarm = self._alarm_from(clean)
+            self._next_scans = NextScans.after(solver, clean)
+            self._alarm = None if self._next_scans else self._alarm_from(clean)
             return conclude_without_bad_data(solver, clean)
 
     async def _estimate_if_clean(self, present: Bools) -> Outcome | None:
@@ -60,7 +69,7 @@ class Robust(Method):
             return None
         watch = self._alarm.watch
         known = solver.known_faults
-        if known is not None and not known[loud_idle_meters(solver, np.sqrt(self._alarm.limit))].all():
+        if known is not None and not known.meters[loud_idle_meters(solver, np.sqrt(self._alarm.limit))].all():
             watch = watch * _SURE_ALARM
         fit = await solver.fit_warm(present, watch)
         if fit is not None and fit.alarm < self._alarm.limit:

@@ -131,6 +131,12 @@ class Network:
         unknown[self.switch_pairs[is_dc_switch], 1] = False
         return unknown
 
+    def joined_nodes(self) -> tuple[Ints, Ints]:
+        """The nodes at the from ends and at the to ends of the branches that are closed at both."""
+        branches = self.part.grid.branches
+        joining = self.closed[FROM] & self.closed[TO]
+        return branches.from_bus[joining], branches.to_bus[joining]
+
     def flat_state(self) -> Floats:
         """A state with every voltage at 1 pu and at its nominal or reference angle, and no flow in any other pair."""
         state = np.zeros((len(self.keys), 2))

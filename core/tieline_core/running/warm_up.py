@@ -8,6 +8,8 @@ from tieline_core.compiled import compile_from_now_on, kernels_are_cached
 from tieline_core.grid.division import Division, split
 from tieline_core.grid.part import whole
 from tieline_core.grid.tables import Branches, Buses, Grid
+from tieline_core.linalg.cholesky import Factor
+from tieline_core.linalg.pattern import Pattern
 from tieline_core.measurements.meters import CODES, Meters
 from tieline_core.measurements.scan import Scan
 from tieline_core.methods.options import Options
@@ -29,3 +31,10 @@ def load_kernels() -> None:
     team = InProcessTeam(parts, Options(zero_injection="none"))
     team.assign([Meters.of(type=[CODES["vm"]], element=[0]), Meters.of(type=[CODES["vm"]], element=[1])])
     team.estimate([Scan(np.ones(1), np.full(1, 0.01))] * 2)
+    _update_a_factor()
+
+
+def _update_a_factor() -> None:
+    """Only a large grid's bad data call for this loop."""
+    factor = Factor(Pattern(1, np.arange(2), np.zeros(1, dtype=np.int64), np.empty(0, dtype=np.int64)))
+    factor.update(np.zeros((1, 2)), np.empty(0, dtype=np.int64), np.empty(0))

@@ -29,6 +29,11 @@ from tieline_protocol.bodies.fields import (
     wrong_field,
 )
 
+TAKES_UPDATES = "updates"
+"""A field of a `pattern` request and of its reply. If both have it, the link's matrices may travel as updates."""
+ROUGH = "rough"
+"""A field of a `solve` or an `invert` request that says `is_rough`. The first release passes over both fields."""
+
 _SAMPLE_LIMIT = 100
 """A `rank` request asks for fewer null vectors than this, so that it cannot make its reader allocate without bound."""
 _LANES = 2
@@ -40,6 +45,30 @@ class BoundarySize(NamedTuple):
 
     pairs: int = 0
     blocks: int = 0
+
+
+class Update(NamedTuple):
+    """A change of low rank to a matrix on a boundary: the sum of ±v·vᵀ over some vectors."""
+
+    vectors: Array
+    """One after another, each with two numbers for each pair."""
+    rising: int
+    """The first so many are added, and the rest are subtracted."""
+
+    def to_wire(self) -> WireMap:
+        """Return the fields that stand in a body in place of its `matrix`."""
+        return {"update": self.vectors, "rising": self.rising}
+
+    @classmethod
+    def from_wire(cls, body: WireMap, size: BoundarySize) -> Update | None:
+        """Read the update of a body, if it has one."""
+        vectors = read_optional_array(body, "update", FLOAT)
+        if vectors is None:
+            return None
+        count, rest = divmod(len(vectors), max(2 * size.pairs, 1))
+        if rest or count > 2 * size.pairs:
+            raise wrong_field("update")
+        return cls(vectors, read_count(body, "rising", count + 1))
 
 
 class Reply(Protocol):
@@ -269,6 +298,8 @@ class SolveRequest:
     vector: Array
     """Two numbers for each pair."""
     totals: SolveTotals
+    is_rough: bool = False
+    """The matrix may travel as an `Update`, on a link whose ends have agreed on those."""
 
     def to_wire(self) -> WireMap:
         """Return the map that is sent."""
@@ -290,7 +321,7 @@ class SolveRequest:
         totals = SolveTotals.from_wire(body, size, None if first is None else first.totals)
         if len(totals.sums) < SolveTotals.OWN_SUMS:
             raise wrong_field("sums")
-        return cls(system, matrix, vector, totals)
+        return cls(system, matrix, vector, totals, ROUGH in body)
 
     def read_reply(self, body: WireMap, size: BoundarySize) -> SolveReply:
         """Read the solution at this party's boundary."""
@@ -320,6 +351,8 @@ class InvertRequest:
     kind: ClassVar[str] = "invert"
 
     system: str
+    is_rough: bool = False
+    """The reply may be an `Update`, on a link whose ends have agreed on those."""
 
     def to_wire(self) -> WireMap:
         """Return the map that is sent."""
@@ -328,7 +361,7 @@ class InvertRequest:
     @classmethod
     def from_wire(cls, body: WireMap, size: BoundarySize, first: InvertRequest | None) -> Self:
         """Read the name of the system, which is all that the request holds."""
-        return cls(read_text(body, "system"))
+        return cls(read_text(body, "system"), ROUGH in body)
 
     def read_reply(self, body: WireMap, size: BoundarySize) -> InvertReply:
         """Read the inverse at the blocks that this party announced."""

@@ -8,11 +8,20 @@ import re
 import sys
 from pathlib import Path
 
+import numpy as np
+
+from tieline_core.arrays import Floats
 from tieline_core.errors import import_extra
 from tieline_core.formats.bundled import bundled_names, load_grid
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
 from tieline_sims.simulation import Simulation
+
+_MISSING_SHARE = 0.005
+_LASTING_SHARE = 0.002
+_PASSING_SHARE = 0.0002
+_GROSS_SIGMAS = 50
+"""A field scan lacks a new 0.5% of the readings. The same 0.2% are 50 sigma off, and so are a new 0.02%."""
 
 
 def case_path(name: str) -> Path:
@@ -53,3 +62,23 @@ def machine() -> str:
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = model[1] if model else platform.machine()
     return f"{os.cpu_count()} cores of {processor}, Python {platform.python_version()}"
+
+
+def field_scans(clean: list[Measurements], seed: int = 0) -> list[Measurements]:
+    """Spoil a series as a control centre gets it: each scan has readings that are missing or grossly wrong."""
+    random = np.random.default_rng(seed)
+    count = len(clean[0])
+
+    def errors(share: float) -> Floats:
+        in_sigmas = np.zeros(count)
+        wrong = random.choice(count, round(share * count), replace=False)
+        in_sigmas[wrong] = _GROSS_SIGMAS * random.choice([-1, 1], len(wrong))
+        return in_sigmas
+
+    lasting = errors(_LASTING_SHARE)
+    scans = []
+    for scan in clean:
+        values = scan.values + np.where(lasting != 0, lasting, errors(_PASSING_SHARE)) * scan.sigmas
+        values[random.choice(count, round(_MISSING_SHARE * count), replace=False)] = np.nan
+        scans.append(scan.with_values(values))
+    return scans

@@ -180,7 +180,7 @@ def test_seeded_trials_have_one_verdict_in_any_areas(kind):
 
 
 def test_a_radial_ratio_ties_with_the_one_voltmeter_behind_it():
-    grid, scan, truth = faulty("case39", "tap:5,ratio=1.06", sigma=0.004)
+    grid, scan, truth = faulty("case39", "tap:5,ratio=1.05", sigma=0.004)
     result = run(grid, scan, 3)
     assert (result.status, named(result), named(result, "possible")) == ("ok", [], [("ratio", 5)])
     assert sigmas_off(result, truth) < 4.5 < sigmas_off(run(grid, scan, model_errors="ignore"), truth)
@@ -189,7 +189,7 @@ def test_a_radial_ratio_ties_with_the_one_voltmeter_behind_it():
 @pytest.mark.parametrize("areas", [1, 3])
 def test_a_load_that_the_file_lacks_is_suspect(areas):
     real = case("case39")
-    _, scan, _ = faulty(real)
+    _, scan, truth = faulty(real)
     given = changed(real, "loads", in_service=real.buses.id[real.loads.bus] != 4)
     scan = scan.take(~((scan.columns()["element"] == 4) & np.isin(scan.columns()["type"], ["p_inj", "q_inj"])))
     result = run(given, replace(scan, grid=given), areas)
@@ -197,6 +197,7 @@ def test_a_load_that_the_file_lacks_is_suspect(areas):
     assert 4 in result.summary["suspect_buses"]
     assert "suspect" in statuses(result, "branches")
     assert np.isfinite(result.buses.vm_pu).all()
+    assert sigmas_off(result, truth) < 4.5
 
 
 @pytest.mark.parametrize(

@@ -164,7 +164,9 @@ def test_every_method_gives_the_flows_of_all_switches(monkeypatch, method, coupl
     scan, truth = exact_at(grid, meters)
     with Session(grid, 2, Options(method, coupling), InProcessTeam) as session:
         result = session.estimate(scan.at(0))
-        assert all(isinstance(session.team.parties[name].method, OnMergedNodes) for name in session.division.names)
+        assert all(
+            isinstance(session.team.parties[name].method.method, OnMergedNodes) for name in session.division.names
+        )
     assert distance(result, truth) < 1e-5
     branches = result.columns("branches")
     is_known = branches["status"] == "ok"
@@ -251,7 +253,8 @@ def test_track_goes_on_through_a_new_merging_and_a_switching():
         with Session(grid, 1, Options("track"), InProcessTeam) as session:
             session.expect(expected)
             return [
-                (session.estimate(scan), len(session.team.parties["area-1"].method.merging.buses)) for scan in scans
+                (session.estimate(scan), len(session.team.parties["area-1"].method.method.merging.buses))
+                for scan in scans
             ]
 
     results, sizes = zip(*tracked([]), strict=True)

@@ -64,7 +64,7 @@ def test_the_update_is_the_textbook_kalman_one():
     with Session(case("case14"), 1, Options("track", zero_injection="none"), InProcessTeam) as session:
         for scan in scans[:5]:
             session.estimate(scan)
-        method = session.team.parties["area-1"].method
+        method = session.team.parties["area-1"].method.method
         priors, forecast, equations = method.priors, method.holt.forecast(1.0), method.solver.model.equations
         spread = priors.variance + priors.noise
         weights = priors.weight * priors.variance / spread
@@ -114,7 +114,10 @@ def test_a_branch_with_the_wrong_status_is_named(row, metered):
     scans = [scan.take(kept) for scan in scans]
     results = follow(scans, 3)
     assert [r.summary["suspect_branches"] for r in results[5:]] == [[], [row + 1], []]
-    assert [r.status for r in results[5:]] == ["ok", "partial", "ok"]
+    assert [r.status for r in results[5:]] == ["ok", "ok", "ok"]
+    assert [(error["element"], error["action"]) for error in results[6].summary["model_errors"]] == [
+        (row + 1, "corrected")
+    ]
     assert errors(results, truths).max() < 0.004
     opened = changed(grid, "branches", in_service=np.arange(186) != row)
     assert follow(scans[:2], 3, grid=opened)[1].summary["suspect_branches"] == [row + 1]

@@ -16,6 +16,7 @@ import numpy as np
 
 from tieline_core.arrays import Bools
 from tieline_core.errors import EstimationError
+from tieline_core.estimation.bad_data import within_reach
 from tieline_core.estimation.diagnosis import explanations as explaining
 from tieline_core.estimation.diagnosis import misfit
 from tieline_core.estimation.diagnosis.costs import Hypothesis
@@ -40,6 +41,8 @@ _LEAST_SHARE = 0.25
 """Of the second fit's highest gain. A lead above the first may be as good, and one below the second is an echo."""
 _CHANCE_OF_COMPANY = 0.05
 """Rejections lie together if wrong meters, spread at random, would do so in fewer than this share of the scans."""
+_MOST_BY_CHANCE = 4
+"""Among very many wrong meters, a lead may account for so many by chance."""
 _HOPS = 2
 """The second fit takes back the rejected readings that are within so many readings of the trouble."""
 
@@ -74,6 +77,8 @@ class Batch(NamedTuple):
 async def batches_of_candidates(examination: Examination, present: Trial, trials: Trials) -> list[Batch]:
     """The models to try against the `present` one, the most promising first. The examined fit cannot be used after."""
     fit = examination.fit
+    if examination.costs.are_coincidences_common and fit.has_passed:
+        examination = _beyond_chance(examination)
     proposer = _Proposer(examination, present, trials.given, present.rejected)
     first = proposer.lost_supply(await leads_of_lost_supply(fit))
     statuses = proposer.statuses()
@@ -97,22 +102,35 @@ async def batches_of_candidates(examination: Examination, present: Trial, trials
     return batches
 
 
+def _beyond_chance(examination: Examination) -> Examination:
+    """The examination with only those leads that stand out from the coincidences of very many wrong meters."""
+    costs = examination.costs
+
+    def stands_out(one: Weighed) -> bool:
+        accounts_for_many = one.accounted_count > _MOST_BY_CHANCE and one.gain > costs.margin
+        return (
+            one.lead.has_loud_idle_meter or accounts_for_many or costs.is_beyond_chance(one.gain, one.accounted_count)
+        )
+
+    of_model = [one for one in examination.weighed if one.lead.hypothesis is not Hypothesis.METER]
+    return replace(examination, weighed=list(filter(stands_out, of_model)))
+
+
 async def _rejections_around_trouble(examination: Examination) -> Bools | None:
     """By meter: it is rejected, near others or near a lead that gains much. None if no area has such a meter."""
     fit = examination.fit
     solver = fit.solver
     costs = examination.costs
-    trouble = await misfit.clustered(solver, fit.clean.rejected, costs.rejected_count, 2, _CHANCE_OF_COMPANY)
+    if costs.are_coincidences_common and fit.has_passed:
+        trouble = await misfit.clustered(solver, fit.clean.rejected, costs.rejected_count)
+    else:
+        trouble = await misfit.clustered(solver, fit.clean.rejected, costs.rejected_count, 2, _CHANCE_OF_COMPANY)
     for one in examination.weighed:
         if one.gain > costs.margin and one.lead.hypothesis is not Hypothesis.METER:
             trouble[one.accounted] = True
     if costs.rejected_count < 2 or not await solver.in_any_area(bool(trouble.any())):
         return None
-    model = solver.model
-    for _ in range(_HOPS):
-        is_near = await solver.system.largest(model.largest_at_pairs(trouble * 1.0)) > 0
-        trouble = model.at_any_entry(is_near[model.equations.row_pairs])
-    return trouble & fit.clean.rejected
+    return await within_reach(solver, trouble, _HOPS) & fit.clean.rejected
 
 
 async def _from_second_fit(present: Trial, trials: Trials, left_out: Bools) -> tuple[list[Candidate], list[Candidate]]:

@@ -10,6 +10,14 @@ from tieline_core.estimation.bad_data import threshold
 
 MARGIN = 9.0
 """An explanation is clearly better if it costs this much less, which makes it 90 times as probable."""
+UNEXPLAINED = 2.0
+"""In margins. A lead that gains more, and that no trial bears out, shows a fault of some other kind."""
+_NEIGHBOURS = 20
+"""About how many readings share a bus with one reading."""
+_MOST_COINCIDENCES = 20
+"""With more pairs of wrong meters side by side, trying what each might be would take minutes on a large grid."""
+_FEW_READINGS = 4000
+"""On a smaller grid trials are quick, and a few faults of the model can cause all those rejections."""
 _TIE_WITH_CHANCE = 0.6
 """In margins. With no reading rejected, a hypothesis ties with mere chance. Since hundreds are tried, it must come
 closer than to a wrong meter, so that under 1% of clean scans name one."""
@@ -74,14 +82,27 @@ class Costs:
         """By how much an explanation must win."""
         return MARGIN * self.noise
 
+    @property
+    def are_coincidences_common(self) -> bool:
+        """Whether so many meters of a large grid are wrong that many lie side by side by chance."""
+        pairs = self.rejected_count**2 * _NEIGHBOURS / 2 / max(self.reading_count, 1)
+        return pairs > _MOST_COINCIDENCES and self.reading_count > _FEW_READINGS
+
+    def is_beyond_chance(self, gain: float, explained: float) -> bool:
+        """Whether a lead gains more than two wrong meters that mimic it would, somewhere among all that are wrong."""
+        return gain > UNEXPLAINED * self.margin + 2 * self._discount(explained)
+
     def least_gain_of_a_tie(self, explained: float) -> float:
         """What a hypothesis must gain to be named as possible, if it accounts for so many rejected readings."""
         return -self.margin * (1.0 if explained else _TIE_WITH_CHANCE)
 
     def of_rejection(self, explained: float = 0) -> float:
         """That of one wrong meter. It is less where many are wrong, apart from those that are being `explained`."""
-        others = max(self.rejected_count - explained, 0)
-        return max(threshold(self.reading_count) ** 2 - 2 * math.log1p(others), MARGIN)
+        return max(threshold(self.reading_count) ** 2 - self._discount(explained), MARGIN)
+
+    def _discount(self, explained: float) -> float:
+        """What a wrong meter costs less for the others that are wrong, apart from those that are being `explained`."""
+        return 2 * math.log1p(max(self.rejected_count - explained, 0))
 
     def of(self, hypothesis: Hypothesis, explained: float = 0) -> float:
         """That of assuming one fault of this kind."""

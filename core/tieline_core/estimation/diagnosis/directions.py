@@ -13,11 +13,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, positions
+from tieline_core.arrays import Columns, Complexes, Floats, Ints, positions
 from tieline_core.couplings.gathering import gather_tables
 from tieline_core.estimation.diagnosis.costs import Hypothesis
 from tieline_core.estimation.diagnosis.tested_fit import TestedFit
-from tieline_core.grid import supply
+from tieline_core.grid import supply, topology
 from tieline_core.grid.part import Part
 from tieline_core.model.entries import FROM, TO
 
@@ -150,7 +150,10 @@ class Directions:
         self._from_power = np.array([own, mutual[FROM]])
         through_series = np.array([inner, -outer]) * (series * (inner - outer)).conj()
 
-        is_transformer = self._is_line & _are_transformers(self._part)
+        is_transformer = topology.are_transformers(self._part.grid) | topology.are_transformers(
+            self._part.equipment.grid
+        )
+        is_transformer &= self._is_line
         by_unit = {
             Hypothesis.RATIO: -np.array([2 * own + mutual[FROM], mutual[TO]]) * is_transformer,
             Hypothesis.SHIFT: 1j * np.array([-mutual[FROM], mutual[TO]]) * is_transformer,
@@ -192,14 +195,3 @@ class Directions:
         heard = ties[~has_to_end]
         places = positions(part.rows["branches"][heard], told.branch[::columns])
         at_ends[TO, heard[places >= 0]] = told.force.reshape(-1, columns)[places[places >= 0]]
-
-
-def _are_transformers(part: Part) -> Bools:
-    """By branch: it has a ratio, a shift or a tap, in the grid file or now, or joins two voltage levels."""
-    grid = part.grid
-    branches = grid.branches
-    normal = part.equipment.normal_state
-    is_transformer = grid.buses.base_kv[branches.from_bus] != grid.buses.base_kv[branches.to_bus]
-    for state in (normal, part.configuration.switching):
-        is_transformer |= (state.ratio != 1) | (state.shift_degree != 0) | ~np.isnan(state.tap)
-    return is_transformer

@@ -10,7 +10,7 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.estimation.diagnosis import misfit
 from tieline_core.estimation.diagnosis.candidates import WORTH_A_TRIAL
-from tieline_core.estimation.diagnosis.costs import Hypothesis
+from tieline_core.estimation.diagnosis.costs import UNEXPLAINED, Hypothesis
 from tieline_core.estimation.diagnosis.examination import Examination
 from tieline_core.estimation.diagnosis.explanations import Explanation, Rival, of_number
 from tieline_core.estimation.diagnosis.weighing import Weighed, effect_of
@@ -18,8 +18,6 @@ from tieline_core.estimation.outcome import Outcome
 from tieline_core.grid.corrections import ModelErrors
 from tieline_core.grid.part import Part
 
-_UNEXPLAINED = 2.0
-"""In margins. A lead that gains more, and that no trial bears out, shows a fault of some other kind."""
 _SHUNT_SLACK = 0.2
 """Of a bus's range of susceptance. It allows for the noise of the estimate."""
 
@@ -35,8 +33,10 @@ class Findings:
     """The explanations that the estimate does not rest on, though they fit as well."""
     ambiguous: list[Ints] = field(default_factory=list)
     """For each tie between meters, this area's meters in it."""
-    is_empty: bool = True
-    """No area has any finding."""
+    tied: list[Ints] = field(default_factory=list)
+    """This area's rejected meters that something else would account for as well."""
+    can_be_repeated: bool = True
+    """All areas' findings hold for as long as their `tied` meters stay wrong by as much."""
 
     @classmethod
     def none(cls, bus_count: int) -> Findings:
@@ -51,7 +51,6 @@ class Findings:
     def widen(self, spread: Floats) -> None:
         """Make the error bars cover an estimate that is off by this mean square."""
         self.spread = np.maximum(self.spread, spread)
-        self.is_empty = False
 
     def suspect_around(self, explanation: Explanation, part: Part) -> None:
         """Mark the buses of an explanation's elements."""
@@ -62,30 +61,36 @@ async def findings_at(examination: Examination, given: Part) -> Findings:
     """The ties and the misfits at a fit that no explanation improves."""
     fit = examination.fit
     solver = fit.solver
-    margin = examination.costs.margin
+    costs = examination.costs
+    most_gain_untried = np.inf if costs.are_coincidences_common else WORTH_A_TRIAL * costs.margin
     findings = Findings.none(len(given.own))
-    misfits = await misfit.clustered(solver, fit.clean.rejected, examination.costs.rejected_count)
+    misfits = await misfit.clustered(solver, fit.clean.rejected, costs.rejected_count)
     misfits |= fit.clean.kept & (fit.clean.assessment.normalized > misfit.FAR_ABOVE * fit.clean.threshold)
     at_leads = np.zeros(len(given.own), dtype=bool)
     for one in examination.weighed:
         hypothesis = one.lead.hypothesis
-        least = examination.costs.least_gain_of_a_tie(one.accounted_count)
+        least = costs.least_gain_of_a_tie(one.accounted_count)
+        if one.gain > least:
+            findings.tied.append(one.accounted)
+            findings.can_be_repeated &= one.accounted_count > 0 or not hypothesis.is_of_number
         if hypothesis is Hypothesis.METER:
             if one.accounted_count and one.gain > least:
                 findings.ambiguous.append(np.append(one.accounted, one.lead.elements))
                 findings.widen(one.spread)
-        elif one.gain > _UNEXPLAINED * margin:
+        elif costs.is_beyond_chance(one.gain, one.accounted_count):
             misfits[one.accounted] = True
             at_leads[_buses_of(one, given)] = True
             findings.widen(one.spread)
-        elif hypothesis.is_of_number and least < one.gain <= WORTH_A_TRIAL * margin:
+        elif hypothesis.is_of_number and least < one.gain <= most_gain_untried:
             explanation = of_number(one.lead, one.size, given)
             findings.widen(one.spread)
             if hypothesis is not Hypothesis.SHUNT or _is_within_banks(explanation, given):
                 findings.possible.append(explanation)
+        elif one.gain > min(UNEXPLAINED * costs.margin, least if costs.are_coincidences_common else np.inf):
+            findings.widen(one.spread)
     if await solver.in_any_area(bool(misfits.any() or at_leads.any())):
         findings.suspect = await misfit.buses_beside(solver, misfits) | at_leads
-        findings.is_empty = False
+        findings.can_be_repeated = False
     return findings
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from tieline_core.arrays import Bools, Columns, Floats, Ints, positions
 from tieline_core.couplings.gathering import gather_tables
 from tieline_core.estimation.bad_data import threshold
+from tieline_core.estimation.diagnosis.costs import Costs
 from tieline_core.estimation.outcome import BAD, OK, Outcome
 from tieline_core.estimation.solver import Solver
 
@@ -22,6 +23,8 @@ _FEWEST_IN_A_CLUSTER = 4
 """Two transducers that fail give a P and a Q each."""
 _CHANCE_OF_A_CLUSTER = 1e-3
 """The share of scans in which wrong meters, spread at random, may form a cluster anywhere."""
+_CHANCE_AMONG_MANY = 1e-3
+"""A further factor where wrong meters often lie side by side, since two of them can take good ones with them."""
 _READINGS_OF_A_BUS = 5
 """About. It turns the count of readings, which all areas know, into that of the buses where a cluster could form."""
 FAR_ABOVE = 1.5
@@ -83,6 +86,8 @@ async def clustered(
         return np.zeros_like(rejected)
     from scipy.special import bdtrc
 
+    if Costs(solver.observability.reading_count, rejected_count, 1.0).are_coincidences_common:
+        by_chance *= _CHANCE_AMONG_MANY
     readings, failing, sites = await _counts_by_pair(solver, rejected)
     total = solver.observability.reading_count + rejected_count
     # The 1 added to each keeps the share above 0 where all rejections lie together.

@@ -61,8 +61,11 @@ async def search(trials: Trials, examination: Examination, remembered: Sequence[
         if winner is None:
             break
         fit = await trials.fit(winner.explanations, winner.rejected)
+        before = present
         present = await Trial.of(fit, winner.explanations)
         examination = await examine(fit)
+        if present.explanations == before.explanations and present.objective == before.objective:
+            break  # the test has undone what the winner changed, and would again
     if present is not first and len(present.explanations) > 1:
         present = await _without_idle_explanations(trials, present, examination.costs)
     rivals = await _standing(rivals, present, examination.fit.solver.exchange)
@@ -89,7 +92,7 @@ def _places(explanation: Explanation) -> list[tuple[int, int]]:
 async def _without_idle_explanations(trials: Trials, present: Trial, costs: Costs) -> Trial:
     for tag in [one.tag for one in present.explanations]:
         others = [one for one in present.explanations if one.tag != tag]
-        trial = await trials.run(others, present.rejected, present.has_passed)
+        trial = await trials.run(others, present.rejected, present)
         if trial is not None and trial.cost(costs, 0) < present.cost(costs, 0):
             present = trial
     return present
@@ -161,7 +164,7 @@ class _Contest:
 
     async def _try(self, candidates: list[Candidate]) -> None:
         for candidate in candidates:
-            trial = await self._trials.run(candidate.explanations, candidate.left_out, self._present.has_passed)
+            trial = await self._trials.run(candidate.explanations, candidate.left_out, self._present)
             if trial is not None:
                 self._tried.append(_Tried(candidate, trial, candidate.surcharge + _ORDER_COST * len(self._tried)))
                 # What a trial explains shows neither that wrong meters are common, nor that all sigmas are too small.

@@ -9,7 +9,7 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Floats, wrap_angle
 from tieline_core.errors import EstimationError
-from tieline_core.estimation.bad_data import fit_leaving_out, fit_without_bad_data
+from tieline_core.estimation.bad_data import Bounds, fit_leaving_out, fit_without_bad_data
 from tieline_core.estimation.diagnosis.costs import Costs
 from tieline_core.estimation.diagnosis.directions import Directions
 from tieline_core.estimation.diagnosis.explanations import Explanation, corrected
@@ -23,6 +23,8 @@ from tieline_core.measurements.scan import Scan
 SolverFor = Callable[[SwitchingState], Awaitable[Solver]]
 """Processes the topology of a switching state with the other areas, and gives a new solver for it."""
 
+_MOST_FURTHER_REJECTIONS = 4
+"""A trial that rejects more, beyond those of the account that it must beat, has lost. It might go on for long."""
 _MOST_REFINEMENTS = 5
 _SETTLED = 0.003
 """A number is refined until a further step would lower the objective by less than this."""
@@ -40,6 +42,8 @@ class Trial:
     """The rejected readings, and the idle meters that read more than noise."""
     noise: float
     rejected: Bools
+    settled: Bools
+    """Among very many rejected meters: those that lost their check, which every other trial would reject anew."""
     voltages: Floats
     variances: Floats
     """These two are by bus and half."""
@@ -58,8 +62,11 @@ class Trial:
         voltages = np.where(is_known[:, None], fit.voltages, np.nan)
         variances = fit.by_bus(clean.assessment.variances)
         objective = clean.fit.objective + idle
+        costs = Costs(solver.observability.reading_count, int(fault_count), fit.noise)
+        settled = clean.rejected & (clean.assessment.normalized < clean.threshold) & costs.are_coincidences_common
+        verdicts = (clean.rejected, settled)
         return cls(
-            tuple(explanations), fit.has_passed, objective, fault_count, fit.noise, clean.rejected, voltages, variances
+            tuple(explanations), fit.has_passed, objective, fault_count, fit.noise, *verdicts, voltages, variances
         )
 
     def cost(self, costs: Costs, explained: float) -> float:
@@ -91,8 +98,7 @@ class Trials:
         """
         solver = await self._solver(explanations)
         try:
-            with solver.working_on(self._scan) as present:
-                return TestedFit(solver, self._scan, await fit_without_bad_data(solver, present, left_out))
+            return await self._tested(solver, left_out, Bounds())
         except EstimationError:
             return await self._untested(solver, left_out)
 
@@ -100,14 +106,18 @@ class Trials:
         """The fit on this model without these meters, and with all the others."""
         return await self._untested(await self._solver(explanations), left_out)
 
-    async def run(self, explanations: Sequence[Explanation], left_out: Bools, tested: bool) -> Trial | None:
-        """The trial of these explanations, with their numbers refined. None if their model gives no estimate."""
+    async def run(self, explanations: Sequence[Explanation], left_out: Bools, against: Trial) -> Trial | None:
+        """The trial of these explanations, with their numbers refined. None if it fails, or cannot match the other."""
+        tested = against.has_passed
         try:
             fit = None
             if not tested or any(one.hypothesis.is_of_number for one in explanations):
                 explanations, fit = await self._refined(explanations, left_out)
             if tested or fit is None:
-                fit = await self.fit(explanations, left_out)
+                solver = await self._solver(explanations)
+                fit = await self._tested(
+                    solver, left_out, Bounds(against.fault_count + _MOST_FURTHER_REJECTIONS, against.settled & left_out)
+                )
             return await Trial.of(fit, explanations)
         except EstimationError:
             return None
@@ -132,6 +142,10 @@ class Trials:
             resized = {one: one.resized(one.size + step, self.given) for one, step in zip(numbers, steps, strict=True)}
             explanations = [resized.get(one, one) for one in explanations]
         return explanations, fit
+
+    async def _tested(self, solver: Solver, left_out: Bools | None, bounds: Bounds) -> TestedFit:
+        with solver.working_on(self._scan) as present:
+            return TestedFit(solver, self._scan, await fit_without_bad_data(solver, present, left_out, bounds))
 
     async def _untested(self, solver: Solver, left_out: Bools | None) -> TestedFit:
         with solver.working_on(self._scan) as present:

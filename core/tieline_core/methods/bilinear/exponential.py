@@ -10,7 +10,6 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Floats
 from tieline_core.estimation.bad_data import refuse_too_many_misfits, threshold
-from tieline_core.estimation.plausibility import impossible_readings
 from tieline_core.estimation.solver import Solver
 from tieline_core.methods.bilinear.estimator import Bilinear, Verdicts
 from tieline_core.methods.bilinear.first_stage import Stage
@@ -43,7 +42,7 @@ class ExponentialWeights:
     def screen(self, present: Bools) -> Bools:
         """Without the readings that no grid could give."""
         solver = self._solver
-        return present & ~impossible_readings(solver.model, solver.targets, solver.sigmas)
+        return present & ~solver.possible_readings.excludes(solver.targets, solver.sigmas)
 
     async def contradicts(self, stage: Stage, verdicts: Verdicts) -> bool:
         """The first stage can hardly check a voltmeter, and does not see a PMU's angles at all."""

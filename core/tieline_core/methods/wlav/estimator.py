@@ -19,7 +19,6 @@ from tieline_core.errors import EstimationError, InputError, IterationLimitError
 from tieline_core.estimation.bad_data import refuse_too_many_misfits, threshold
 from tieline_core.estimation.conclusion import conclude
 from tieline_core.estimation.outcome import Outcome
-from tieline_core.estimation.plausibility import impossible_readings
 from tieline_core.estimation.signs import refuse_flipped_injections
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.start import flat_start
@@ -103,7 +102,7 @@ class Wlav(Method):
         solver = self.solver
         with solver.working_on(scan) as present:
             present = present & np.isin(solver.model.meter_quantities, MODELLED)  # any other is `ignored`
-            offered = present & ~impossible_readings(solver.model, solver.targets, solver.sigmas)
+            offered = present & ~solver.possible_readings.excludes(solver.targets, solver.sigmas)
             has_changed = await solver.in_any_area(not solver.has_observed(offered))
             if has_changed or not solver.is_warm or self._passes:
                 await self._start(offered)
