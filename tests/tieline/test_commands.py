@@ -112,16 +112,22 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 
 
 def test_the_traffic_benchmark_counts_each_link_and_stage():
-    from tieline_sims.bench.traffic import Setup, traffic
+    from tieline_sims.bench.traffic import Setup, traffic_of
 
-    tables = traffic([Setup("case39", "wls", "coordinator", 2)]).tables
+    tables = traffic_of([Setup("case39", "wls", "coordinator", 2)]).tables
     first, following = tables["traffic"]
     assert following["bytes"] < first["bytes"]
     for table in ("links", "stages"):
         assert sum(row["bytes"] for row in tables[table]) == first["bytes"] + following["bytes"]
 
 
+def test_the_traffic_benchmark_follows_the_defaults_over_a_series(tmp_path):
+    cli("bench", "traffic", "--quick", "--defaults-only", "--out", tmp_path)
+    rows = pd.read_csv(tmp_path / "defaults.csv").set_index("scans")
+    assert rows.rounds["field"] > rows.rounds["clean"] > 0
+
+
 def test_the_speed_benchmark_checks_every_answer(tmp_path):
     cli("bench", "speed", "--quick", "--out", tmp_path)
-    assert pd.read_csv(tmp_path / "speed.csv").outcome.tolist() == ["ok"] * 10
+    assert pd.read_csv(tmp_path / "speed.csv").outcome.tolist() == ["ok"] * 11
     assert all(f["met"] for f in json.loads((tmp_path / "figures.json").read_text()) if "distance" in f["name"])

@@ -31,6 +31,7 @@ def bench(
     grid: Annotated[str | None, typer.Option(help="The one grid to use, where there is a choice.")] = None,
     areas: Annotated[list[int] | None, typer.Option(min=2, help="For traffic: a count to try. Repeatable.")] = None,
     feeder: Feeder = None,
+    defaults_only: Annotated[bool, typer.Option("--defaults-only", help="For traffic: no other methods.")] = False,
     report: common.Report = True,
 ) -> None:
     """Time Tieline beside its peers, count what crosses the wire, or wear out and kill its services."""
@@ -40,7 +41,7 @@ def bench(
         raise InputError(f"there is no benchmark '{name}'; choose from {', '.join(BENCHMARKS)}")
     _prepare_folder(out)
     progress = partial(with_progress, what="Measuring")
-    findings = BENCHMARKS[name](BenchmarkSettings(quick, progress, grid, areas, feeder))
+    findings = BENCHMARKS[name](BenchmarkSettings(quick, progress, grid, areas, feeder, defaults_only))
     _present(findings, out, report)
 
 

@@ -5,11 +5,11 @@ its step of consensus ADMM is x = (S + I)⁻¹·(s + z − u), where z is the ho
 
 This is a fixed-point iteration on v = z + u. Its residual x − z is the primal and the dual residual in one. For a
 least-squares problem the iteration is linear, so mixing all past iterates (Anderson's acceleration) is a
-minimal-residual method. It is run in that form. Each iteration tries the residual as a *direction* in which to move v,
-and works out its *effect*, the fall in the residual that this move would bring. The effects are kept orthonormal over
-all areas, so the best move along each is one inner product. The directions found for one right-hand side serve the
-next. When a gain matrix changes, each area works out their new effects by itself, and one round of inner products
-makes those orthonormal again.
+minimal-residual method. It is run in that form. Each iteration tries parts of the residual as *directions* for v,
+and works out the *effect* of each, the fall in the residual that this move would bring. The effects are kept
+orthonormal over all areas, so the best move along each is one inner product. The directions found for one right-hand
+side serve the next. When a gain matrix changes, each area works out their new effects by itself, and one round of
+inner products makes those orthonormal again.
 """
 
 from __future__ import annotations
@@ -42,11 +42,11 @@ TOLERANCE = 1e-7
 MOST_ITERATIONS = 1500
 """A solve that needs more ends in an error, since an answer that has not converged is no estimate."""
 _MOST_DIRECTIONS = 600
-"""Each kept direction adds to the memory and to every message of inner products. Beyond this many, all are dropped."""
+"""Each kept direction adds to the memory and to every message of inner products. Beyond this many a part, all go."""
 _PARTS = 4
 """The residual is tried in so many parts: angles and magnitudes, at every other pair. More parts take fewer rounds."""
-_MOST_CARRIED_OVER = 250
-"""Carrying the directions over to a new gain matrix sends the square of their number. Later ones are dropped."""
+_MOST_CARRIED_OVER = 500
+"""Carrying directions over to a new gain matrix sends the product of each with each. So many make a message of 1 MB."""
 _SMALLEST_DIAGONAL = 1e-30
 """Keeps the scale above 0 for an unknown that no reading touches."""
 _LEAST_NOVELTY = 1e-4

@@ -72,7 +72,7 @@ class AreaEquivalent:
         """Return the area's variances, given the blocks of the whole system's G⁻¹ at the equivalent's pattern."""
         inverse = self.factor.selected_inverse(boundary_inverse)
         of_pairs, of_rows = self.factor.variances(inverse, jacobian)
-        return Variances(of_pairs, of_rows, exact)
+        return Variances(of_pairs, of_rows, exact, inverse[self.pattern.start[self.pattern.column], 2])
 
 
 def pattern_request(system: str, pattern: Pattern, keys: Ints, claims: Ints) -> PatternRequest:

@@ -71,6 +71,8 @@ class Variances:
     of_rows: Floats
     exact: bool = True
     """If not, these are lower bounds."""
+    within_pairs: Floats | float = 0.0
+    """By pair: the covariance of its two unknowns."""
 
 
 @dataclass(frozen=True)

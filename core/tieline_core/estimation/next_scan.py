@@ -44,9 +44,13 @@ _MOST_REJECTED = 0.02
 _MOST_PREDICTED_VARIANCE = 100.0
 """In its own variance. The rest predict a reading that observability needs far worse, or not at all."""
 _WEIGHT_DRIFT = 0.01
-_STATE_DRIFT = 0.015
-"""Variances hold to within 2% while no weight has changed by this share, and no magnitude or angle across a branch by
-this much, in per unit and radians."""
+_STATE_DRIFT = 0.008
+"""Error bars hold to within 2% while no weight has changed by the first share, and no magnitude or angle across a
+branch by the second, in per unit and radians."""
+_ERROR_BAR_DRIFT = 0.012
+"""The same for the share by which an angle's error bar has changed, as far as that can be foreseen."""
+_NEARLY_CRITICAL = 1e-3
+"""So little redundancy comes from the losses and the angles, and so changes even with a small step of the loads."""
 
 
 class _Signals(NamedTuple):
@@ -66,6 +70,8 @@ class _Verdicts(NamedTuple):
     is_unsure: float
     """Observability may have changed."""
     has_news: float
+    is_sensitive: float
+    """Some reading has lost nearly all its redundancy, so its normalised residual needs a factor at the optimum."""
 
 
 class NextScans:
@@ -118,9 +124,6 @@ class NextScans:
         if clean is None:
             solver.forget_observability()
             return None
-        if clean.calls_for_diagnosis:  # which needs the exact gain matrix at the optimum
-            clean = replace(clean, assessment=await assess(solver))
-            self._take_checks(clean.assessment.checks)
         solver.last_test = clean
         return clean
 
@@ -147,6 +150,10 @@ class NextScans:
             if verdicts.is_unsure or rejected_count > _MOST_REJECTED * solver.observability.reading_count:
                 return None
             if verdicts.worst <= limit and not verdicts.any_returning:
+                if verdicts.has_news:  # a diagnosis needs the exact gain matrix
+                    solver.system.accept_updates(False)
+                if verdicts.has_news or (verdicts.is_sensitive and not signals.needs_factor):
+                    assessment = await self._assess_with_new_factor()
                 rejected = self._rejected | impossible
                 kept = np.zeros_like(rejected)
                 faults = bad_data.faults_of(solver, rejected, limit)
@@ -220,7 +227,11 @@ class NextScans:
         first, second = self._joined
         angles = change[:, 0]
         largest_angle = np.abs(angles[first] - angles[second]).max(initial=0.0)
-        return bool(max(largest_angle, np.abs(change[: self._solver.network.node_count, 1]).max()) > _STATE_DRIFT)
+        nodes = self._solver.network.node_count
+        of_error_bar = np.abs(angles * self._error_bar_per_angle)[:nodes].max()
+        return bool(
+            max(largest_angle, np.abs(change[:nodes, 1]).max()) > _STATE_DRIFT or of_error_bar > _ERROR_BAR_DRIFT
+        )
 
     async def _guess(self, offered: Bools, worst: float) -> None:
         """Take out the gross errors and let the mended meters back in, before the variances are known."""
@@ -248,13 +259,16 @@ class NextScans:
         solver = self._solver
         gauss_newton = solver.gauss_newton
         if signals.needs_factor:
-            assessment = await assess(solver)
-            self._take_checks(assessment.checks)
-            return assessment
+            return await self._assess_with_new_factor()
         if signals.needs_variances:
             solver.exchange.enter("variances")
             self._take_checks(Checks.of(solver, gauss_newton, await solver.system.variances(gauss_newton.jacobian)))
         return self._checks.applied_to(gauss_newton.measure(solver.targets), gauss_newton.multipliers)
+
+    async def _assess_with_new_factor(self) -> Assessment:
+        assessment = await assess(self._solver)
+        self._take_checks(assessment.checks)
+        return assessment
 
     def _take_checks(self, checks: Checks) -> None:
         solver = self._solver
@@ -265,6 +279,11 @@ class NextScans:
         redundancy = np.where(solver.used_meters, checks.redundancy, np.where(self._rejected, if_in_fit, 0.0))
         self._usual_redundancy = np.fmax(self._usual_redundancy, redundancy)
         self._per_sigma = np.where(self._usual_redundancy > UNCHECKED, self._usual_redundancy**-0.5, 1.0)
+        # An angle from the reference goes with 1/V², so as it grows, it takes more of the error of the voltage level.
+        of_angles = checks.variances[:, 0]
+        self._error_bar_per_angle = np.where(of_angles > 0, 2 * checks.covariances / of_angles, 0.0)
+        has_lost_check = (redundancy < _NEARLY_CRITICAL) & (self._usual_redundancy > _NEARLY_CRITICAL)
+        self._is_sensitive = bool((has_lost_check & self._is_testable).any())
         gone = np.flatnonzero(self._certain.rows & ~solver.observability.rows)
         predicted = checks.row_variances[gone] * self._certain_weights[gone]
         self._is_unsure = not (predicted < _MOST_PREDICTED_VARIANCE).all() or not np.isfinite(checks.variances).all()
@@ -277,7 +296,9 @@ class NextScans:
         limit = threshold(observability.reading_count)
         worst = np.max(assessment.normalized, where=self._is_testable, initial=0.0)
         any_returning = bool((assessment.normalized[self._rejected] < limit).any())
-        own = _Verdicts(worst, any_returning, self._is_unsure, self._has_news(assessment, impossible, worst))
+        own = _Verdicts(
+            worst, any_returning, self._is_unsure, self._has_news(assessment, impossible, worst), self._is_sensitive
+        )
         more_readings = np.count_nonzero(solver.used_meters) - np.count_nonzero(self._certain.rows[: len(impossible)])
         more_rows = np.count_nonzero(observability.rows) - np.count_nonzero(self._certain.rows)
         totals = await solver.exchange.total(

@@ -41,6 +41,8 @@ class Checks:
     per_residual: Floats
     """By meter: what turns its residual, or for a stiff one its multiplier, into its normalised residual."""
     stiff_meters: Ints
+    covariances: Floats | float
+    """By pair: that of its two halves."""
 
     @classmethod
     def of(cls, solver: Solver, gauss_newton: GaussNewton, variances: Variances) -> Checks:
@@ -65,7 +67,16 @@ class Checks:
         # A stiff row's redundancy is as good as 0 by its nature, so it is judged as if it had the usual weight.
         redundancy[stiff] *= weighting.stiffness[: len(stiff)] / solver.observability.usual_weight
         of_pairs = np.maximum(variances.of_pairs, 0) * solver.observability.free
-        return cls(of_pairs, variances.exact, redundancy, variances.of_rows, gauss_newton.in_gain, per_residual, stiff)
+        return cls(
+            of_pairs,
+            variances.exact,
+            redundancy,
+            variances.of_rows,
+            gauss_newton.in_gain,
+            per_residual,
+            stiff,
+            variances.within_pairs,
+        )
 
     def applied_to(self, residuals: Floats, multipliers: Floats) -> Assessment:
         """The assessment of a fit with these residuals by row, and these multipliers of its stiff rows."""

@@ -296,64 +296,63 @@ def _invert(eliminated: int, start: Ints, below: Ints, blocks: Floats, inverse: 
     Let M be the inverse of a column's diagonal block in L, and U the blocks below it times M. Then the column of Z is
     −Z·U below the diagonal, and MᵀM + Uᵀ·Z·U on it. Both need Z only where the factor has blocks.
     """
-    size = len(start) - 1
-    member_of = np.full(size, -1)  # by row: the column last seen to have a block in it
-    unit = np.empty((size, 4))  # this column of the factor with a unit diagonal, by row
-    total = np.empty((size, 4))  # Z·U, by row
+    unit = np.empty((len(start), 4))  # this column of the factor with a unit diagonal, from its top
+    total = np.empty((len(start), 4))  # Z·U, likewise
     for column in range(eliminated - 1, -1, -1):
-        top = start[column]
-        end = start[column + 1]
+        top = np.uint64(start[column])
+        count = np.uint64(start[column + 1]) - top
         m0 = blocks[top, 0]
         m3 = blocks[top, 3]
         m2 = -blocks[top, 2] * m0 * m3
-        for block in range(top + 1, end):
-            row = below[block]
-            member_of[row] = column
-            unit[row, 0] = blocks[block, 0] * m0 + blocks[block, 1] * m2
-            unit[row, 1] = blocks[block, 1] * m3
-            unit[row, 2] = blocks[block, 2] * m0 + blocks[block, 3] * m2
-            unit[row, 3] = blocks[block, 3] * m3
-            total[row, 0] = total[row, 1] = total[row, 2] = total[row, 3] = 0.0
-
+        for at in range(_ONE, count):
+            unit[at, 0] = blocks[top + at, 0] * m0 + blocks[top + at, 1] * m2
+            unit[at, 1] = blocks[top + at, 1] * m3
+            unit[at, 2] = blocks[top + at, 2] * m0 + blocks[top + at, 3] * m2
+            unit[at, 3] = blocks[top + at, 3] * m3
+            total[at, 0] = total[at, 1] = total[at, 2] = total[at, 3] = 0.0
         # Only Z's lower triangle is stored, so a block off the diagonal also counts as its transpose.
-        for block in range(top + 1, end):
-            middle = below[block]
+        for middle in range(_ONE, count):
             a = unit[middle, 0]
             b = unit[middle, 1]
             c = unit[middle, 2]
             d = unit[middle, 3]
-            for known in range(start[middle], start[middle + 1]):
-                row = below[known]
-                if member_of[row] != column:
-                    continue
+            known = np.uint64(start[below[top + middle]])
+            sum0 = total[middle, 0] + inverse[known, 0] * a + inverse[known, 1] * c
+            sum1 = total[middle, 1] + inverse[known, 0] * b + inverse[known, 1] * d
+            sum2 = total[middle, 2] + inverse[known, 2] * a + inverse[known, 3] * c
+            sum3 = total[middle, 3] + inverse[known, 2] * b + inverse[known, 3] * d
+            for at in range(middle + _ONE, count):
+                known += _ONE
+                while below[known] != below[top + at]:  # the later column has all the rows of this one, in order
+                    known += _ONE
                 e = inverse[known, 0]
                 f = inverse[known, 1]
                 g = inverse[known, 2]
                 h = inverse[known, 3]
-                total[row, 0] += e * a + f * c
-                total[row, 1] += e * b + f * d
-                total[row, 2] += g * a + h * c
-                total[row, 3] += g * b + h * d
-                if row != middle:
-                    total[middle, 0] += e * unit[row, 0] + g * unit[row, 2]
-                    total[middle, 1] += e * unit[row, 1] + g * unit[row, 3]
-                    total[middle, 2] += f * unit[row, 0] + h * unit[row, 2]
-                    total[middle, 3] += f * unit[row, 1] + h * unit[row, 3]
-
+                sum0 += e * unit[at, 0] + g * unit[at, 2]
+                sum1 += e * unit[at, 1] + g * unit[at, 3]
+                sum2 += f * unit[at, 0] + h * unit[at, 2]
+                sum3 += f * unit[at, 1] + h * unit[at, 3]
+                total[at, 0] += e * a + f * c
+                total[at, 1] += e * b + f * d
+                total[at, 2] += g * a + h * c
+                total[at, 3] += g * b + h * d
+            total[middle, 0] = sum0
+            total[middle, 1] = sum1
+            total[middle, 2] = sum2
+            total[middle, 3] = sum3
         # The diagonal block is symmetric, so its c is its b.
         a = m0 * m0 + m2 * m2
         b = m2 * m3
         d = m3 * m3
-        for block in range(top + 1, end):
-            row = below[block]
+        for at in range(_ONE, count):
             for cell in range(4):
-                inverse[block, cell] = -total[row, cell]
-            a += unit[row, 0] * total[row, 0] + unit[row, 2] * total[row, 2]
-            b += unit[row, 0] * total[row, 1] + unit[row, 2] * total[row, 3]
-            d += unit[row, 1] * total[row, 1] + unit[row, 3] * total[row, 3]
+                inverse[top + at, cell] = -total[at, cell]
+            a += unit[at, 0] * total[at, 0] + unit[at, 2] * total[at, 2]
+            b += unit[at, 0] * total[at, 1] + unit[at, 2] * total[at, 3]
+            d += unit[at, 1] * total[at, 1] + unit[at, 3] * total[at, 3]
         inverse[top, 0] = a
-        inverse[top, 1] = b
-        inverse[top, 2] = b
+        inverse[top, 1] = inverse[top, 2] = b
         inverse[top, 3] = d
 
 

@@ -31,6 +31,8 @@ class BenchmarkSettings:
     """For traffic: the numbers of areas to try."""
     feeder: Path | None = None
     """For methods: IEEE 123's OpenDSS master file, or its folder."""
+    defaults_only: bool = False
+    """For traffic: whether to leave out the other methods and couplings."""
 
 
 def _speed(settings: BenchmarkSettings) -> Findings:
@@ -40,9 +42,9 @@ def _speed(settings: BenchmarkSettings) -> Findings:
 
 
 def _traffic(settings: BenchmarkSettings) -> Findings:
-    from tieline_sims.bench.traffic import setups, traffic
+    from tieline_sims.bench.traffic import traffic
 
-    return traffic(setups(settings.quick, settings.grid, settings.area_counts), settings.progress)
+    return traffic(settings)
 
 
 def _methods(settings: BenchmarkSettings) -> Findings:

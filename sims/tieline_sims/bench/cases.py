@@ -6,6 +6,7 @@ import os
 import platform
 import re
 import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,9 @@ from tieline_core.formats.bundled import bundled_names, load_grid
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
 from tieline_sims.simulation import Simulation
+
+BYTES_PER_READING = 8
+"""Traffic is compared with that of sending each reading's value, as a double, to a central estimator."""
 
 _MISSING_SHARE = 0.005
 _LASTING_SHARE = 0.002
@@ -64,21 +68,25 @@ def machine() -> str:
     return f"{os.cpu_count()} cores of {processor}, Python {platform.python_version()}"
 
 
-def field_scans(clean: list[Measurements], seed: int = 0) -> list[Measurements]:
+def field_scans(clean: Iterable[Measurements], seed: int = 0) -> list[Measurements]:
     """Spoil a series as a control centre gets it: each scan has readings that are missing or grossly wrong."""
-    random = np.random.default_rng(seed)
-    count = len(clean[0])
+    return list(iter_field_scans(clean, seed))
 
-    def errors(share: float) -> Floats:
+
+def iter_field_scans(clean: Iterable[Measurements], seed: int = 0) -> Iterator[Measurements]:
+    """As `field_scans`, but one at a time."""
+    random = np.random.default_rng(seed)
+
+    def errors(count: int, share: float) -> Floats:
         in_sigmas = np.zeros(count)
         wrong = random.choice(count, round(share * count), replace=False)
         in_sigmas[wrong] = _GROSS_SIGMAS * random.choice([-1, 1], len(wrong))
         return in_sigmas
 
-    lasting = errors(_LASTING_SHARE)
-    scans = []
+    lasting = None
     for scan in clean:
-        values = scan.values + np.where(lasting != 0, lasting, errors(_PASSING_SHARE)) * scan.sigmas
+        count = len(scan)
+        lasting = errors(count, _LASTING_SHARE) if lasting is None else lasting
+        values = scan.values + np.where(lasting != 0, lasting, errors(count, _PASSING_SHARE)) * scan.sigmas
         values[random.choice(count, round(_MISSING_SHARE * count), replace=False)] = np.nan
-        scans.append(scan.with_values(values))
-    return scans
+        yield scan.with_values(values)

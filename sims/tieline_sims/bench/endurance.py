@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
@@ -21,18 +22,25 @@ from tieline_core.methods.options import Options
 from tieline_core.methods.table import DEFAULT_METHOD, METHODS
 from tieline_core.results.result import Result
 from tieline_sims.bench import Progress
-from tieline_sims.bench.cases import load_case, machine, moving_scans, resident_megabytes
+from tieline_sims.bench.cases import iter_field_scans, load_case, machine, moving_scans, resident_megabytes
 from tieline_sims.bench.local_deployment import LocalDeployment
 from tieline_sims.figures import Figure, Findings, Row
 
 _CASE = "case39"
 _AREAS = 3
+"""For the kills, and for a quick run."""
+_LONG_RUN_CASE = "case1354pegase"
+_LONG_RUN_AREAS = 2
+"""It is large enough that a next scan goes on from the last, and that the boundary's matrices travel as updates."""
 
 _DISTINCT_SCANS = 50
 """So many scans are simulated, and then fed over and over with new times."""
 
 _BATCHES = 100
 """The long run is fed in so many batches, and the memory is read after each."""
+
+_BACKLOG_SECONDS = 60.0
+"""The deadline in the long run. An area may be that far behind another in reading a batch."""
 
 _WARM_UP_BATCHES = 10
 """Memory is allowed to grow in the first tenth of the long run, while code is loaded and caches fill."""
@@ -56,12 +64,12 @@ class _LongRun:
 
 
 @contextmanager
-def _running_services(grid: Grid, options: Options) -> Iterator[LocalDeployment]:
+def _running_services(grid: Grid, areas: int, options: Options, deadline: float = 1.0) -> Iterator[LocalDeployment]:
     """Deploy the grid in a temporary folder, and start its services."""
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalDeployment(
-            Path(folder), grid, _AREAS, options, deadline_seconds=1.0, settle_seconds=0.0, report=False
+            Path(folder), grid, areas, options, deadline_seconds=deadline, settle_seconds=0.0, report=False
         ) as services,
     ):
         services.start()
@@ -74,22 +82,24 @@ def _feed(services: LocalDeployment, scans: list[Measurements], number: int) -> 
     services.feed(scans[number % len(scans)].at(number))
 
 
-def _long_run(count: int, progress: Progress) -> _LongRun:
-    """Put `count` scans through the services, and watch their memory."""
+def long_run(case: str, areas: int, count: int, progress: Progress = iter) -> _LongRun:
+    """Put `count` field scans through the services, and watch their memory."""
     import_extra("psutil", "bench", "this benchmark")  # If it is missing, say so before anything starts.
-    grid = load_case(_CASE)
-    scans = moving_scans(grid, _DISTINCT_SCANS)
+    grid = load_case(case)
+    clean = moving_scans(grid, _DISTINCT_SCANS)
+    scans = iter_field_scans(islice(cycle(clean + clean[::-1]), count))
     batch_size = count // _BATCHES
     statuses = Counter[str]()
-    with _running_services(grid, Options()) as services:
+    with _running_services(grid, areas, Options(), _BACKLOG_SECONDS) as services:
         megabytes: dict[str, list[float]] = {name: [] for name in services.parties}
         began = time.perf_counter()
         for first in progress(range(0, count, batch_size)):
             batch = range(first, first + batch_size)
             for number in batch:
-                _feed(services, scans, number)
+                services.feed(next(scans).at(number))
             for number in batch:
                 statuses.update(services.summary(name, number)["status"] for name in services.holders)
+                services.discard(number)
             for name, process in services.processes.items():
                 megabytes[name].append(resident_megabytes(process.pid))
         return _LongRun(megabytes, statuses, count / (time.perf_counter() - began))
@@ -155,7 +165,7 @@ def _kills(coupling: str, count: int, progress: Progress) -> Row:
     scans = moving_scans(grid, _DISTINCT_SCANS)
     with Session(grid, 1, Options()) as central:
         central_results = [central.estimate(scan) for scan in scans]
-    with _running_services(grid, Options(coupling=coupling)) as services:
+    with _running_services(grid, _AREAS, Options(coupling=coupling)) as services:
         test = _KillTest(services, scans, central_results)
         try:
             for turn in progress(range(count)):
@@ -170,7 +180,8 @@ def endurance(quick: bool, progress: Progress = iter) -> Findings:
     """Run the long series, and then the kills, which are shared among the couplings of the default method."""
     scan_count = 200 if quick else 10_000
     kill_count = 3 if quick else 200
-    run = _long_run(scan_count, progress)
+    case, areas = (_CASE, _AREAS) if quick else (_LONG_RUN_CASE, _LONG_RUN_AREAS)
+    run = long_run(case, areas, scan_count, progress)
     couplings = METHODS[DEFAULT_METHOD].couplings
     rows = []
     for position, coupling in enumerate(couplings):
@@ -186,8 +197,8 @@ def endurance(quick: bool, progress: Progress = iter) -> Findings:
     for fault in _FAULTS:
         figures.append(Figure(f"{kill_count} kills: {fault}", 0, sum(row[fault] for row in rows)))
     notes = [
-        f"On {machine()}. {_CASE} in {_AREAS} areas, as services. "
-        f"{scan_count} scans ran at {run.scans_a_second:.1f} a second."
+        f"On {machine()}. {scan_count} field scans of {case} in {areas} areas ran at "
+        f"{run.scans_a_second:.1f} a second. The kills are of {_CASE} in {_AREAS} areas."
     ]
     scans_done = np.arange(1, _BATCHES + 1) * scan_count // _BATCHES
     curves = [Curve(name, scans_done, sizes) for name, sizes in run.megabytes.items()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -115,13 +116,24 @@ class LocalDeployment:
         """
         mark = f"{max(scan.time_labels):012.3f}-switching" if scan.has_only_switching else f"{scan.time:012.3f}"
         files = self.files(scan)
-        if names is None:
-            names = files
-        for name in names:
-            # A service passes over hidden files, so it never reads one that is half written.
-            draft = self.folder / name / "inbox" / ".draft"
-            draft.write_text(files[name])
-            draft.replace(draft.with_name(f"{mark}.csv"))
+        self.hand_in(files if names is None else {name: files[name] for name in names}, f"{mark}.csv")
+
+    def hand_in(self, texts: dict[str, str], file_name: str) -> float:
+        """Put each of these holders' text in its inbox, all at once. Returns the `perf_counter` of that moment."""
+        # A service passes over hidden files, so it never reads one that is half written.
+        drafts = [self.folder / name / "inbox" / ".draft" for name in texts]
+        for draft, text in zip(drafts, texts.values(), strict=True):
+            draft.write_text(text)
+        for draft in drafts:
+            draft.replace(draft.with_name(file_name))
+        return time.perf_counter()
+
+    def discard(self, moment: float) -> None:
+        """Remove all holders' results of this time, and the files that are done with, to spare the disk."""
+        for name in self.holders:
+            shutil.rmtree(self.place(name, moment))
+            for path in (self.folder / name / "inbox" / "done").iterdir():
+                path.unlink()
 
     def place(self, name: str, moment: float) -> Path:
         """Return the folder that a holder writes for the scan of this time."""

@@ -29,6 +29,9 @@ _HERTZ = 50
 _BAD_DATA_THRESHOLD = 4.5
 """About that of our own test on case118. With pandapower's default of 3, chance alone removes readings."""
 
+_ALL_CORES = 0
+"""power-grid-model's value of `threading` for that."""
+
 _NODE_TERMINAL = 9
 """power-grid-model's code for a power sensor at a node. Its codes for a branch's ends are our sides."""
 
@@ -70,6 +73,13 @@ class PowerGridModel:
             self._update["generic_branch"] = self._switched
         self._model.update(update_data=self._update)
         return self._solve()
+
+    def batch(self, series: list[Floats]) -> list[Voltages]:
+        """Estimate many sets of values of the same readings in one call, on all cores."""
+        update = {name: np.tile(table, (len(series), 1)) for name, table in self._update.items()}
+        for number, values in enumerate(series):
+            self._put_values({name: table[number] for name, table in update.items()}, values)
+        return list(zip(*self._solve(update_data=update, threading=_ALL_CORES), strict=True))
 
     def close(self) -> None:
         """Free the input tables."""
@@ -146,12 +156,13 @@ class PowerGridModel:
         tables["sym_power_sensor"]["p_measured"] = values[self._active_rows] * 1e6
         tables["sym_power_sensor"]["q_measured"] = values[self._reactive_rows] * 1e6
 
-    def _solve(self) -> Voltages:
+    def _solve(self, **of_batch: object) -> Voltages:
         output = self._model.calculate_state_estimation(
             calculation_method="newton_raphson",
             error_tolerance=self._tolerance,
             max_iterations=100,
             output_component_types=["node"],
+            **of_batch,
         )
         return output["node"]["u_pu"], np.degrees(output["node"]["u_angle"])
 

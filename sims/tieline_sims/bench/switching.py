@@ -14,7 +14,7 @@ from tieline_core.measurements.readings import Measurements
 from tieline_sims.bench import Progress, peers
 from tieline_sims.bench.cases import load_case, machine
 from tieline_sims.bench.substations import NodeBreakerGrid, status_readings, with_substations
-from tieline_sims.bench.timing import OURS, PGM, WITH_BARS, Timing, Workload, time_tools
+from tieline_sims.bench.timing import BEST_CASE, DEFAULT, PGM, Timing, Workload, time_tools
 from tieline_sims.events import Event
 from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.simulation import Simulation
@@ -39,11 +39,11 @@ def switching(quick: bool, case: str | None = None, progress: Progress = iter) -
     findings = Findings("Switching", notes, tables={"switching": []})
     for areas in progress([1] if quick else [1, 2]):
         workload = Workload(plain.name, first_scan=False, areas=areas, repeats=repeats)
-        timings = time_tools([WITH_BARS, OURS, PGM], workload, plain, scans)
-        in_detail = time_tools([WITH_BARS], workload, detailed.grid, detailed_scans)[WITH_BARS]
+        timings = time_tools([DEFAULT, BEST_CASE, PGM], workload, plain, scans)
+        in_detail = time_tools([DEFAULT], workload, detailed.grid, detailed_scans)[DEFAULT]
         label = f"{plain.name}, {areas} {'area' if areas == 1 else 'areas'}"
         findings.figures += _figures(label, plain, timings, in_detail)
-        findings.tables["switching"] += _rows(label, timings | {f"{WITH_BARS}, node-breaker": in_detail})
+        findings.tables["switching"] += _rows(label, timings | {f"{DEFAULT}, node-breaker": in_detail})
     return findings
 
 
@@ -63,7 +63,7 @@ def _in_substations(scan: Measurements, detailed: NodeBreakerGrid) -> Measuremen
 
 
 def _figures(label: str, plain: Grid, timings: dict[str, Timing], in_detail: Timing) -> list[Figure]:
-    ours = timings[WITH_BARS]
+    ours = timings[DEFAULT]
     bus_count = len(plain.buses)
     distances = [
         np.abs(peers.phasors(plain, answer) - peers.phasors(plain, (vm[:bus_count], va[:bus_count]))).max()

@@ -16,24 +16,46 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
-from statistics import median
-from typing import Any, ClassVar, Protocol
+from statistics import fmean, median
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
 
 from tieline.api import Estimator
-from tieline_core.arrays import Floats
+from tieline_core.arrays import Bools, Floats
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
 from tieline_core.results.result import Result
 from tieline_sims.bench import peers
-from tieline_sims.bench.cases import peak_megabytes
+from tieline_sims.bench.cases import field_scans, peak_megabytes
 from tieline_sims.bench.peers import Voltages
 
-OURS = "tieline wls"
-DEFAULT = "tieline robust"
-WITH_BARS = "tieline robust, error bars"
+
+class Ours(NamedTuple):
+    """One way to run Tieline."""
+
+    method: str = "robust"
+    uncertainty: bool = True
+    on_field_scans: bool = False
+    in_one_area: bool = False
+    """If not, it has the workload's areas."""
+
+
+ON_FIELD = "tieline, field scans"
+DEFAULT = "tieline"
+NO_BARS = "tieline, no error bars"
+BEST_CASE = "tieline wls, no error bars"
+ALONE = " in one area"
+OUR_TOOLS = {
+    ON_FIELD: Ours(on_field_scans=True),
+    DEFAULT: Ours(),
+    NO_BARS: Ours(uncertainty=False),
+    BEST_CASE: Ours("wls", uncertainty=False),
+}
+OUR_TOOLS |= {name + ALONE: ours._replace(in_one_area=True) for name, ours in OUR_TOOLS.items()}
 PGM = "power-grid-model"
+PGM_BATCH = "power-grid-model, one batch on all cores"
 PANDAPOWER = "pandapower"
-TOOLS = (OURS, DEFAULT, WITH_BARS, PGM, PANDAPOWER)
 
 _MOST_TURNS = 10
 """The repeats are shared among this many turns, where there are as many."""
@@ -58,8 +80,8 @@ class Workload:
     areas: int
     """For Tieline. The others have no areas."""
     repeats: int
-    speed_up: float | None = None
-    """How many times as fast as power-grid-model Tieline is to be, if there is such a target."""
+    speed_ups: dict[str, float] = field(default_factory=dict, hash=False)
+    """By tool: how many times as fast as power-grid-model it is to be."""
 
     @property
     def name(self) -> str:
@@ -75,9 +97,12 @@ class Timing:
 
     seconds: float = math.nan
     """The median over the repeats."""
+    mean_seconds: float = math.nan
     peak_megabytes: float = math.nan
     """Of its largest process."""
     answers: list[Voltages] = field(default_factory=list)
+    kept: list[Bools] = field(default_factory=list)
+    """Beside the answers to field scans: the readings that each rests on."""
     failure: str | None = None
 
 
@@ -114,12 +139,20 @@ class _Tieline:
     def close(self) -> None:
         self._estimator.close()
 
+    def kept_readings(self) -> Bools:
+        return kept_readings(self._result)
+
     def area_pids(self) -> list[int]:
         return [area["pid"] for area in self._result.summary["areas"]]
 
 
+def kept_readings(result: Result) -> Bools:
+    """Return, by reading, whether the estimate rests on it."""
+    return np.isin(result.columns("measurements")["status"], ("ok", "critical"))
+
+
 def _make_runner(tool: str, grid: Grid, scan: Measurements, areas: int) -> Runner:
-    if tool == PGM:
+    if tool in (PGM, PGM_BATCH):
         return peers.PowerGridModel(grid, scan)
     if tool == PANDAPOWER:
         if sys.platform == "linux":
@@ -127,8 +160,8 @@ def _make_runner(tool: str, grid: Grid, scan: Measurements, areas: int) -> Runne
 
             resource.setrlimit(resource.RLIMIT_AS, (_PANDAPOWER_BYTES, _PANDAPOWER_BYTES))
         return peers.Pandapower(grid, scan)
-    method = "wls" if tool == OURS else "robust"
-    return _Tieline(grid, scan, areas, method, uncertainty=tool == WITH_BARS)
+    ours = OUR_TOOLS[tool]
+    return _Tieline(grid, scan, 1 if ours.in_one_area else areas, ours.method, ours.uncertainty)
 
 
 class _Trial:
@@ -139,7 +172,9 @@ class _Trial:
 
     def __init__(self, tool: str, workload: Workload, grid: Grid, scans: list[Measurements]) -> None:
         self._workload = workload
-        self._scans = scans
+        self._has_field_scans = tool in OUR_TOOLS and OUR_TOOLS[tool].on_field_scans
+        self._scans = scans = field_scans(scans) if self._has_field_scans else scans
+        self._kept: list[Bools] = []
         self._seconds: list[float] = []
         self._answers: list[Voltages] = []
         self._runner = _make_runner(tool, grid, scans[0], workload.areas)
@@ -155,6 +190,14 @@ class _Trial:
             answer = self._runner.next(values)
         self._seconds.append(time.perf_counter() - began)
         self._answers.append(answer)
+        if self._has_field_scans and isinstance(self._runner, _Tieline):
+            self._kept.append(self._runner.kept_readings())
+
+    def time_batch(self) -> None:
+        assert isinstance(self._runner, peers.PowerGridModel)
+        began = time.perf_counter()
+        self._answers = self._runner.batch([scan.values for scan in self._scans[1:]])
+        self._seconds = [(time.perf_counter() - began) / len(self._answers)]
 
     def finish(self) -> Timing:
         pids = [os.getpid()]
@@ -162,7 +205,7 @@ class _Trial:
             pids += self._runner.area_pids()
         peak = max(peak_megabytes(pid) for pid in pids)
         self._runner.close()
-        return Timing(median(self._seconds), peak, self._answers)
+        return Timing(median(self._seconds), fmean(self._seconds), peak, self._answers, self._kept)
 
 
 def _begin_trial(tool: str, workload: Workload, grid: Grid, scans: list[Measurements]) -> None:
@@ -172,6 +215,10 @@ def _begin_trial(tool: str, workload: Workload, grid: Grid, scans: list[Measurem
 def _continue_trial(repeats: int) -> None:
     for _ in range(repeats):
         _Trial.current.time_one_estimate()
+
+
+def _batch_trial() -> None:
+    _Trial.current.time_batch()
 
 
 def _finish_trial() -> Timing:
@@ -211,8 +258,10 @@ def time_tools(tools: list[str], workload: Workload, grid: Grid, scans: list[Mea
             processes[tool].call(_begin_trial, tool, workload, grid, scans)
         for turn in range(turns):
             for tool, process in processes.items():
-                if tool != PANDAPOWER:
+                if tool not in (PANDAPOWER, PGM_BATCH):
                     process.call(_continue_trial, workload.repeats // turns)
-                elif turn < _PANDAPOWER_TURNS:
+                elif tool == PANDAPOWER and turn < _PANDAPOWER_TURNS:
                     process.call(_continue_trial, 1)
+                elif tool == PGM_BATCH and turn == turns // 2:
+                    process.call(_batch_trial)
         return {tool: process.finish() for tool, process in processes.items()}

@@ -17,17 +17,15 @@ from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.methods.table import METHODS
 from tieline_core.results.result import Result
-from tieline_sims.bench import Progress
-from tieline_sims.bench.cases import load_case, machine, moving_scans
+from tieline_sims.bench import BenchmarkSettings, Progress
+from tieline_sims.bench.cases import BYTES_PER_READING, load_case, machine, moving_scans
+from tieline_sims.bench.default_traffic import default_traffic
 from tieline_sims.bench.relay import Relay
 from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.studies.tracking_grids import SYSTEMS
 
 DELAYS_MS = (0, 10, 50)
 """One way, on every link."""
-
-_BYTES_PER_READING = 8
-"""Traffic is compared with that of sending each reading's value, as a double, to a central estimator."""
 
 _LONGEST_SCAN_SECONDS = 4.0
 """A scan that would take longer is left out, to keep the whole benchmark bearable."""
@@ -139,10 +137,18 @@ def _measure(setup: Setup) -> _Measured:
     return _Measured(first, following, milliseconds)
 
 
-def traffic(chosen: list[Setup], progress: Progress = iter) -> Findings:
+def traffic(settings: BenchmarkSettings) -> Findings:
+    """Measure the default method over whole series, and then every method and coupling without error bars."""
+    findings = default_traffic(settings.quick, settings.grid, settings.area_counts)
+    if not settings.defaults_only:
+        findings.include(traffic_of(setups(settings.quick, settings.grid, settings.area_counts), settings.progress))
+    return findings
+
+
+def traffic_of(chosen: list[Setup], progress: Progress = iter) -> Findings:
     """Measure these setups in turn, and return their traffic in all, by stage and by link."""
     notes = [
-        f"On {machine()}. Raw bytes are {_BYTES_PER_READING} for each reading's value. Delays are one way, on every "
+        f"On {machine()}. Raw bytes are {BYTES_PER_READING} for each reading's value. Delays are one way, on every "
         f"link; a time is left out where it would exceed {_LONGEST_SCAN_SECONDS:.0f} s, as are more areas once a scan "
         "does."
     ]
@@ -164,8 +170,8 @@ def traffic(chosen: list[Setup], progress: Progress = iter) -> Findings:
         row = _add_scan(findings, setup, "next", measured.next, measured.milliseconds)
         if setup == _HEADLINE:
             findings.figures += [
-                Figure("next scan, case9241pegase in 8 areas: rounds", 5, row["rounds"]),
-                Figure("next scan, case9241pegase in 8 areas: share of the raw bytes", 0.15, row["share_of_raw"]),
+                Figure("next scan, case9241pegase in 8 areas, wls: rounds", 5, row["rounds"]),
+                Figure("next scan, case9241pegase in 8 areas, wls: share of the raw bytes", 0.15, row["share_of_raw"]),
             ]
     findings.plots = _plots([row for row in findings.tables["traffic"] if "bytes" in row and not row["sweeps"]])
     return findings
@@ -181,7 +187,7 @@ def _add_scan(
     """Add one scan's rows to the three tables, and return the one with its totals."""
     counted = result.traffic
     labels = asdict(setup) | {"scan": scan}
-    raw_bytes = _BYTES_PER_READING * len(result.scan)
+    raw_bytes = BYTES_PER_READING * len(result.scan)
     busiest_seconds = max(area["busy_seconds"] for area in result.summary["areas"])
     row = {
         **labels,

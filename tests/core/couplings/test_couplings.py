@@ -22,7 +22,7 @@ def test_admm_reaches_the_same_answer_in_few_iterations(name):
     result = tieline.estimate(grid, scan, 4, coupling="admm")
     assert distance(result, run(grid, scan)) < 1e-6
     assert max(result.summary["admm_iterations"]) <= 100
-    assert result.traffic["rounds"] <= 1000
+    assert result.traffic["rounds"] <= 300
     assert result.buses.vm_sigma_pu.isna().all()
     assert "error bars are left empty" in result.summary["warnings"][0]
 

@@ -1,15 +1,19 @@
 import csv
 import gc
+import io
 from datetime import datetime
 
 import numpy as np
 import openpyxl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tieline
 from helpers import case, refusal, run
 from tieline.launcher.session import divide
 from tieline_core.formats import text
+from tieline_core.formats.tables.table import csv_text
 
 CLEAN = "id,type,element,side,value,sigma\nZürich,vm,1,,1.035,0.004\nm2,p_flow,12,from,-1234.25,1.5\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -182,3 +186,13 @@ def test_dates_that_lost_their_format_get_a_warning(read, time, warned):
 def test_a_refused_file_leaves_garbage_collection_on(read):
     refusal(read, HEADER)
     assert gc.isenabled()
+
+
+@given(st.lists(st.tuples(st.floats(), st.text('a,"\n é'), st.integers(-9, 9)), max_size=6))
+def test_the_csv_module_reads_back_what_is_written(rows):
+    numbers, texts, counts = ([row[at] for row in rows] for at in range(3))
+    written = csv_text({"a,b": np.array(numbers, float), "text": np.array(texts, str), "count": np.array(counts, int)})
+    header, *read = csv.reader(io.StringIO(written, newline=""))
+    assert header == ["a,b", "text", "count"]
+    np.testing.assert_array_equal([float(row[0] or "nan") for row in read], numbers)
+    assert [(row[1], int(row[2])) for row in read] == [row[1:] for row in rows]

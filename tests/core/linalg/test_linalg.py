@@ -34,6 +34,22 @@ def test_solution_and_variances_match_dense_algebra(seed, size):
     assert np.allclose(of_rows, np.diag(dense @ inverse @ dense.T))
 
 
+@given(st.integers(0, 10**6), st.integers(1, 25))
+def test_an_updated_factor_is_that_of_the_new_weights(seed, size):
+    random = np.random.default_rng(seed)
+    start, pairs = random_rows(random, size, 3 * size)
+    jacobian = random.normal(size=(len(pairs), 2))
+    before, after = random.uniform(0, 2, (2, 3 * size)) * random.integers(0, 2, (2, 3 * size))
+    pattern = Pattern(size, start, pairs, np.flatnonzero(random.random(size) < 0.3))
+    updated, anew = Factor(pattern), Factor(pattern)
+    for factor, weights in ((updated, before), (anew, after)):
+        factor.assemble(jacobian, weights, np.full((size, 2), 0.1))
+        equivalent = factor.eliminate()
+    assert np.allclose(updated.update(jacobian, np.arange(3 * size), after - before), equivalent)
+    vector = random.normal(size=(size, 2))
+    assert np.allclose(*(factor.expand(factor.reduce(vector).vector) for factor in (updated, anew)))
+
+
 @given(st.integers(0, 10**6), st.integers(1, 20))
 def test_modular_rank_matches_singular_values(seed, size):
     random = np.random.default_rng(seed)

@@ -99,11 +99,16 @@ async def clustered(
 
 
 async def _counts_by_pair(solver: Solver, rejected: Bools) -> Ints:
-    """By pair, over all areas: the readings that depend on it, the rejected ones, and the buses where those stand."""
+    """By pair, over all areas: the readings that depend on it, the rejected ones, and the buses where those stand.
+
+    A pair that no rejected reading depends on may have 0 for each.
+    """
     model = solver.model
     keys = solver.network.keys
+    shared = np.isin(keys, solver.network.part.sharing.key)
+    matters = shared | (model.largest_at_pairs(rejected * 1.0) > 0)
     meters = model.by_entry(np.arange(1, model.meter_count + 1)) - 1
-    is_counted = model.by_entry(solver.used_meters | rejected)
+    is_counted = model.by_entry(solver.used_meters | rejected) & matters[model.equations.row_pairs]
     meters, pairs = np.divmod(
         np.unique(meters[is_counted] * len(keys) + model.equations.row_pairs[is_counted]), len(keys)
     )
@@ -111,7 +116,6 @@ async def _counts_by_pair(solver: Solver, rejected: Bools) -> Ints:
     at_sites = np.unique(model.equations.node[meters[fails]] * len(keys) + pairs[fails]) % len(keys)
     counts = np.array([np.bincount(counted, minlength=len(keys)) for counted in (pairs, pairs[fails], at_sites)])
 
-    shared = np.isin(keys, solver.network.part.sharing.key)
     (told,) = await gather_tables(solver.exchange, BoundaryCounts(keys[shared], *counts[:, shared]))
     places = positions(told.key, keys)
     is_here = places >= 0

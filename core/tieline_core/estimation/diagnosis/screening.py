@@ -123,7 +123,8 @@ async def _forces(fit: TestedFit) -> Floats:
     solver = fit.solver
     model = solver.model
     pulls = np.zeros(model.row_count)
-    pulls[fit.evidence] = 1 / fit.residuals[fit.evidence]
+    unsettled = fit.evidence[~fit.known_wrong[fit.evidence]]
+    pulls[unsettled] = 1 / fit.residuals[unsettled]
     columns = [fit.forces, await fit.unabsorbed(pulls)]
     root_weights = np.sqrt(solver.gauss_newton.weighting.weights)
     identities = solver.reading_identities()
@@ -137,7 +138,7 @@ async def _notable_buses(fit: TestedFit) -> Bools:
     """By bus: whether a reading with a large residual, in any area, depends on it."""
     solver = fit.solver
     is_notable = fit.clean.assessment.normalized > _NOTABLE * fit.clean.threshold
-    is_notable &= solver.used_meters | fit.clean.rejected
+    is_notable &= solver.used_meters | (fit.clean.rejected & ~fit.known_wrong)
     return fit.by_bus(await solver.system.largest(solver.model.largest_at_pairs(is_notable * 1.0))) > 0
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.estimation.bad_data import CleanFit, misses_of_idle_meters
 from tieline_core.estimation.observability import computable
+from tieline_core.estimation.plain_faults import KnownFaults
 from tieline_core.estimation.solver import Solver
 from tieline_core.measurements.scan import Scan
 from tieline_core.model.equations import as_matrix
@@ -72,6 +73,14 @@ class TestedFit:
         if self.solver.observability.missing:
             is_evidence &= computable(model.equations, self.solver.observability.frames)[: model.meter_count]
         return np.flatnonzero(is_evidence)
+
+    @cached_property
+    def known_wrong(self) -> Bools:
+        """By meter: an earlier scan has shown that it is wrong, and that nothing else accounts for that."""
+        known = self.solver.known_faults or KnownFaults.none(self.solver.model.meter_count)
+        is_wrong = known.meters.copy()
+        is_wrong[known.tied] = False
+        return is_wrong
 
     @cached_property
     def evidence_sigmas(self) -> Floats:

@@ -6,8 +6,6 @@ so that the user can mend a file in one pass.
 
 from __future__ import annotations
 
-import csv
-import io
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic_core import to_json
 
 from tieline_core.errors import FileError, listing
 from tieline_core.formats.tables.sheets import Sheet, text_sheets, workbook_sheets
@@ -33,6 +32,9 @@ _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet may run a cell that starts with one of these."""
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+_NEEDS_CARE = re.compile(f"{_NEEDS_QUOTES.pattern}|\\0 *[{re.escape(''.join(_FORMULA_STARTS))}]")
+"""Finds, in cells that each follow a zero byte, one that needs quotes or may run as a formula."""
 _NEGATIVE_NUMBER = re.compile(r"-[0-9.]+(e[-+]?[0-9]+)?")
 _FOREIGN = re.compile(r"[^\0-\x7f\xa0]{4}|\ufffd")
 """Four letters beyond ASCII in a run, or a byte that Windows-1252 lacks. No Western word looks like that."""
@@ -201,23 +203,30 @@ def cleaned_cells(cells: Iterable[str]) -> Sequence[str]:
 
 def csv_text(columns: Mapping[str, ArrayLike], header: bool = True) -> str:
     """Give columns as CSV, with numbers at full precision, NaN as an empty cell, and no text that runs as a formula."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    if header:
-        writer.writerow(list(columns))
     cells = [_written_cells(column) for column in columns.values()]
-    writer.writerows(zip(*cells, strict=True))
-    return text.getvalue()
+    lines = [",".join(map(_quoted, columns))] if header else []
+    lines += map(",".join, zip(*cells, strict=True))
+    if len(columns) == 1:
+        lines = [line or '""' for line in lines]  # or a reader would skip it as an empty line
+    return "\n".join([*lines, ""])
 
 
-def _written_cells(column: ArrayLike) -> Sequence[object]:
+def _written_cells(column: ArrayLike) -> list[str]:
     array = np.asarray(column)
+    if not len(array):
+        return []
     if array.dtype.kind == "f":
-        numbers = (array + 0.0).tolist()  # adding zero turns -0.0 into 0.0
-        return ["" if number != number else repr(number) for number in numbers]  # only NaN differs from itself
-    if array.dtype.kind in "iub":
-        return array.tolist()
-    return [_guarded(str(text)) for text in array.tolist()]
+        # This gives the same digits as `repr`, in a tenth of the time. Adding zero turns -0.0 into 0.0.
+        listed = to_json((array + 0.0).tolist(), inf_nan_mode="constants").decode()
+        return listed[1:-1].replace("NaN", "").replace("Infinity", "inf").split(",")
+    texts = array.tolist() if array.dtype.kind == "U" else list(map(str, array.tolist()))
+    if array.dtype.kind in "iub" or not _NEEDS_CARE.search("\0".join(["", *texts])):
+        return texts
+    return [_quoted(_guarded(text)) for text in texts]
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _guarded(text: str) -> str:
