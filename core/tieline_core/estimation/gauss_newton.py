@@ -32,7 +32,7 @@ Curvature: TypeAlias = Callable[[Floats, Floats, Floats], None]
 """Adds to the weights in the gain matrix, given those weights, the targets and the residuals."""
 
 Reporter: TypeAlias = Callable[[int], Sequence[float]]
-"""Gives numbers to ride with the step of this number. If the first is not 0 in some area, that step is the last."""
+"""Gives any numbers to ride with the step of this number. If the first is not 0 in some area, that step is the last."""
 
 OVERFLOW = 1e200
 """A number this large has overflowed for all purposes, but is still finite, as the wire demands."""
@@ -61,7 +61,7 @@ class Fit:
     alarm: float = 0.0
     """The largest weighted square of a residual, times its entry in `watch`."""
     news: Sequence[float] = ()
-    """The largest of each number that a `Reporter` gave, over all areas and steps."""
+    """The largest, over all areas, of each number that a `Reporter` gave last."""
 
 
 class Signals(NamedTuple):
@@ -141,6 +141,7 @@ class GaussNewton:
         """Hold the unknowns that are not free. Damping shortens steps and leaves the optimum alone."""
         self._free = free
         self._held = np.flatnonzero(~free.ravel())
+        self._on_held_pairs = np.flatnonzero(~(free[:, 0] & free[:, 1])[self.equations.row_pairs])
         self._diagonal = np.where(free, damping, damping + 1)
         self.stale = True
 
@@ -205,8 +206,7 @@ class GaussNewton:
             signals = [*self._signals(own_step, veto, watch), *(reporter(number) if reporter else ())]
             step = await self.propose(progress.needs_new_factor, earlier_steps, signals)
             agreed = Signals(*step.signals[: len(Signals._fields)])
-            reported = step.signals[len(Signals._fields) :]
-            news = list(map(max, news, reported)) if news else reported
+            news = step.signals[len(Signals._fields) :] or news
             if agreed.veto:
                 return None
             if agreed.runaway:
@@ -301,10 +301,7 @@ class GaussNewton:
         """This area's share of the gain matrix at the present state."""
         equations = self.equations
         jacobian = equations.jacobian()
-        if len(self._held):
-            is_free = self._free[:, 0] & self._free[:, 1]
-            on_held_pairs = np.flatnonzero(~is_free[equations.row_pairs])
-            jacobian[on_held_pairs] *= self._free[equations.row_pairs[on_held_pairs]]
+        jacobian[self._on_held_pairs] *= self._free[equations.row_pairs[self._on_held_pairs]]
         in_gain = self.weighting.in_gain()
         if self.curvature:
             self.curvature(in_gain, self._targets, self.residuals)

@@ -16,6 +16,7 @@ the same test as in `bad_data`. If it does not after a few passes, or anything e
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -181,8 +182,8 @@ class NextScans:
         solver = self._solver
         solver.exchange.enter("iterate")
 
-        def signals(iteration: int) -> _Signals:
-            return self._signals(may_interrupt and iteration == 1) if iteration < 2 else _Signals(0.0, 0.0, 0.0)
+        def signals(iteration: int) -> Sequence[float]:
+            return self._signals(may_interrupt and iteration == 1) if iteration < 2 else ()
 
         settings = solver.settings
         fit = await solver.gauss_newton.converge_unless_vetoed(
@@ -278,7 +279,7 @@ class NextScans:
         if_in_fit = 1 / (1 + np.maximum(checks.row_variances[:count], 0) / solver.sigmas[:count] ** 2)
         redundancy = np.where(solver.used_meters, checks.redundancy, np.where(self._rejected, if_in_fit, 0.0))
         self._usual_redundancy = np.fmax(self._usual_redundancy, redundancy)
-        self._per_sigma = np.where(self._usual_redundancy > UNCHECKED, self._usual_redundancy**-0.5, 1.0)
+        self._per_sigma = 1 / np.sqrt(np.where(self._usual_redundancy > UNCHECKED, self._usual_redundancy, 1.0))
         # An angle from the reference goes with 1/V², so as it grows, it takes more of the error of the voltage level.
         of_angles = checks.variances[:, 0]
         self._error_bar_per_angle = np.where(of_angles > 0, 2 * checks.covariances / of_angles, 0.0)

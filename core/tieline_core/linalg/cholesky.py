@@ -58,20 +58,9 @@ class Factor:
         `jacobian` has two derivatives for each pair that a row touches, `weights` is by row, and `diagonal` by pair.
         """
         pattern = self.pattern
-        _assemble(
-            pattern.start,
-            pattern.below,
-            pattern.order,
-            pattern.touch_start,
-            pattern.touch_row,
-            pattern.touch_entry,
-            pattern.row_start,
-            pattern.row_columns,
-            jacobian,
-            weights,
-            diagonal,
-            self.blocks,
-        )
+        self.blocks[:] = 0.0
+        self.blocks[pattern.start[pattern.column], ::3] = diagonal
+        _assemble(pattern.products, jacobian, weights, self.blocks)
 
     def eliminate(self) -> Floats:
         """Factor in place, and return the Schur complement's blocks."""
@@ -118,62 +107,28 @@ class Factor:
     def variances(self, inverse: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         """Return the diagonals of G⁻¹ (by pair) and of HG⁻¹Hᵀ (by row), given the selected inverse."""
         pattern = self.pattern
-        of_rows = _row_variances(
-            pattern.start,
-            pattern.below,
-            pattern.order,
-            pattern.touch_start,
-            pattern.touch_row,
-            pattern.touch_entry,
-            pattern.row_start,
-            pattern.row_columns,
-            jacobian,
-            inverse,
-        )
+        of_rows = _row_variances(pattern.products, pattern.row_columns, jacobian, inverse, len(pattern.row_start) - 1)
         diagonal_blocks = inverse[pattern.start[pattern.column]]
         of_pairs = diagonal_blocks[:, ::3]  # the first and the last of a block's four numbers
         return of_pairs, of_rows
 
 
 @kernel
-def _assemble(
-    start: Ints,
-    below: Ints,
-    order: Ints,
-    touch_start: Ints,
-    touch_row: Ints,
-    touch_entry: Ints,
-    row_start: Ints,
-    row_columns: Ints,
-    jacobian: Floats,
-    weights: Floats,
-    diagonal: Floats,
-    blocks: Floats,
-) -> None:
-    """Form the lower triangle of the gain matrix column by column, from the rows that touch each column's pair."""
-    place = np.empty(len(order), dtype=np.uint32)  # by row: its block in the present column
-    blocks[:] = 0.0
-    for column in range(len(order)):
-        for block in range(start[column], start[column + 1]):
-            place[below[block]] = block
-        pair = order[column]
-        blocks[start[column], 0] = diagonal[pair, 0]
-        blocks[start[column], 3] = diagonal[pair, 1]
-        for touch in range(touch_start[pair], touch_start[pair + 1]):
-            row = touch_row[touch]
-            if weights[row] == 0.0:
-                continue
-            a = weights[row] * jacobian[touch_entry[touch], 0]
-            b = weights[row] * jacobian[touch_entry[touch], 1]
-            for entry in range(row_start[row], row_start[row + 1]):
-                if row_columns[entry] >= column:
-                    at = place[row_columns[entry]]
-                    c = jacobian[entry, 0]
-                    d = jacobian[entry, 1]
-                    blocks[at, 0] += c * a
-                    blocks[at, 1] += c * b
-                    blocks[at, 2] += d * a
-                    blocks[at, 3] += d * b
+def _assemble(products: Ints, jacobian: Floats, weights: Floats, blocks: Floats) -> None:
+    """Add each of the pattern's products to its block."""
+    for term in range(len(products)):
+        weight = weights[products[term, 0]]
+        if weight == 0.0:
+            continue
+        a = weight * jacobian[products[term, 1], 0]
+        b = weight * jacobian[products[term, 1], 1]
+        c = jacobian[products[term, 2], 0]
+        d = jacobian[products[term, 2], 1]
+        at = products[term, 3]
+        blocks[at, 0] += c * a
+        blocks[at, 1] += c * b
+        blocks[at, 2] += d * a
+        blocks[at, 3] += d * b
 
 
 @kernel
@@ -357,35 +312,18 @@ def _invert(eliminated: int, start: Ints, below: Ints, blocks: Floats, inverse: 
 
 
 @kernel
-def _row_variances(
-    start: Ints,
-    below: Ints,
-    order: Ints,
-    touch_start: Ints,
-    touch_row: Ints,
-    touch_entry: Ints,
-    row_start: Ints,
-    row_columns: Ints,
-    jacobian: Floats,
-    inverse: Floats,
-) -> Floats:
+def _row_variances(products: Ints, row_columns: Ints, jacobian: Floats, inverse: Floats, row_count: int) -> Floats:
     """Return h·G⁻¹·hᵀ for each row h of the Jacobian. A block below the diagonal counts twice, for its transpose."""
-    place = np.empty(len(order), dtype=np.uint32)  # by row: its block in the present column
-    variances = np.zeros(len(row_start) - 1)
-    for column in range(len(order)):
-        for block in range(start[column], start[column + 1]):
-            place[below[block]] = block
-        pair = order[column]
-        for touch in range(touch_start[pair], touch_start[pair + 1]):
-            row = touch_row[touch]
-            a = jacobian[touch_entry[touch], 0]
-            b = jacobian[touch_entry[touch], 1]
-            for entry in range(row_start[row], row_start[row + 1]):
-                if row_columns[entry] >= column:
-                    at = place[row_columns[entry]]
-                    term = jacobian[entry, 0] * (inverse[at, 0] * a + inverse[at, 1] * b)
-                    term += jacobian[entry, 1] * (inverse[at, 2] * a + inverse[at, 3] * b)
-                    variances[row] += term if row_columns[entry] == column else 2.0 * term
+    variances = np.zeros(row_count)
+    for term in range(len(products)):
+        first = products[term, 1]
+        second = products[term, 2]
+        at = products[term, 3]
+        a = jacobian[first, 0]
+        b = jacobian[first, 1]
+        product = jacobian[second, 0] * (inverse[at, 0] * a + inverse[at, 1] * b)
+        product += jacobian[second, 1] * (inverse[at, 2] * a + inverse[at, 3] * b)
+        variances[products[term, 0]] += product * (1.0 + (row_columns[first] != row_columns[second]))
     return variances
 
 

@@ -10,6 +10,8 @@ factor is stored by column: column c has the blocks `start[c]` to `start[c + 1]`
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import qdldl
 from scipy import sparse
@@ -63,6 +65,12 @@ class Pattern:
         self.start = index_array(np.concatenate([start[:-1], self.schur_start + pointers(schur_counts)]))
         self.below = index_array(np.concatenate([below, self.schur_rows + self.eliminated]))
         """The row of each block of the factor. A column starts with its diagonal."""
+
+    @cached_property
+    def products(self) -> Ints:
+        """The terms of HᵀH's lower triangle. Each has its row of H, the entries in its column and row, and its block."""
+        by_column = (self.touch_start, self.touch_row, self.touch_entry)
+        return _products(self.start, self.below, self.order, *by_column, self.row_start, self.row_columns)
 
     def locate(self, row_pairs: Ints, column_pairs: Ints) -> tuple[Ints, Ints]:
         """Return where these blocks of the symmetric matrix are stored, and whether each is stored transposed."""
@@ -227,3 +235,39 @@ def _fill(start: Ints, parent: Ints, order: Ints, column: Ints, neighbour_start:
                 filled[at] += 1
                 at = parent[at]
     return below
+
+
+@kernel
+def _products(
+    start: Ints,
+    below: Ints,
+    order: Ints,
+    touch_start: Ints,
+    touch_row: Ints,
+    touch_entry: Ints,
+    row_start: Ints,
+    row_columns: Ints,
+) -> Ints:
+    """List the terms column by column, from the rows that touch each column's pair."""
+    count = 0
+    for row in range(len(row_start) - 1):
+        for first in range(row_start[row], row_start[row + 1]):
+            for second in range(row_start[row], row_start[row + 1]):
+                count += row_columns[second] >= row_columns[first]
+    products = np.empty((count + 1, 4), dtype=np.uint32)
+    place = np.zeros(len(order), dtype=np.uint32)  # by row: its block in the present column
+    count = 0
+    for column in range(len(order)):
+        for block in range(start[column], start[column + 1]):
+            place[below[block]] = block
+        pair = order[column]
+        for touch in range(touch_start[pair], touch_start[pair + 1]):
+            row = touch_row[touch]
+            for entry in range(row_start[row], row_start[row + 1]):
+                # A term above the diagonal is written too, and then overwritten, which is faster than a branch.
+                products[count, 0] = row
+                products[count, 1] = touch_entry[touch]
+                products[count, 2] = entry
+                products[count, 3] = place[row_columns[entry]]
+                count += row_columns[entry] >= column
+    return products[:count]
