@@ -44,6 +44,9 @@ from tieline_protocol.bodies.tree import (
 )
 from tieline_protocol.capabilities import ALL_CAPABILITIES
 
+_SHARE_WORTH_UPDATES = 0.15
+"""Of an area's readings. A matrix with fewer numbers is quicker to send whole than to shorten."""
+
 
 @dataclass(frozen=True)
 class Position:
@@ -189,7 +192,8 @@ class EquivalentSystem:
 
     def accept_updates(self, accepts: bool) -> None:
         """Let large boundary matrices travel as approximate updates, or no longer."""
-        self._accepts_updates = accepts
+        pattern = self.area.pattern
+        self._accepts_updates = accepts and 4 * len(pattern.schur_rows) > _SHARE_WORTH_UPDATES * len(pattern.row_start)
 
     def sweep_from(self, point: Floats | None) -> bool:
         """Return True: this coupling has no sweeps, and every solve is exact."""

@@ -110,7 +110,7 @@ class Junction:
         totals = SolveTotals.merged([request.totals for request in requests])
         totals.add_elimination(energy, self._lost_pivots)
         return SolveRequest(
-            self._system, matrix, reduced.ravel(), totals, all(request.is_rough for request in requests)
+            self._system, matrix, reduced.ravel(), totals, any(request.is_rough for request in requests)
         )
 
     def _refactor(self, requests: list[SolveRequest]) -> Floats:

@@ -38,7 +38,14 @@ class LinkMatrices:
 
     def __init__(self, size: BoundarySize) -> None:
         self._pairs = size.pairs
-        self._columns, self._rows = np.triu_indices(size.pairs)
+        columns, rows = np.triu_indices(size.pairs)
+        places = np.arange(4 * size.pairs**2).reshape(size.pairs, 2, size.pairs, 2)
+        self._in_matrix = places[rows, :, columns, :].ravel()
+        """For each number of the blocks: its place in the flat matrix."""
+        lower = np.zeros((2 * size.pairs, 2 * size.pairs), dtype=np.int64)
+        lower.flat[self._in_matrix] = np.arange(len(self._in_matrix))
+        self._in_blocks = np.tril(lower) + np.tril(lower, -1).T
+        """The reverse. A number above the diagonal has the place of its mirror image."""
         self._agreed: Floats = np.empty(0)
         """The child's equivalent, as the parent has it."""
         self._own: Floats = np.empty(0)
@@ -111,13 +118,10 @@ class LinkMatrices:
         return (vectors.T * signs) @ vectors
 
     def _dense(self, blocks: Floats) -> Floats:
-        by_pair = np.zeros((self._pairs, 2, self._pairs, 2))
-        by_pair[self._rows, :, self._columns, :] = blocks.reshape(-1, 2, 2)
-        lower = np.tril(by_pair.reshape(2 * self._pairs, -1))
-        return lower + np.tril(lower, -1).T
+        return blocks[self._in_blocks]
 
     def _blocks(self, matrix: Floats) -> Floats:
-        return matrix.reshape(self._pairs, 2, self._pairs, 2)[self._rows, :, self._columns, :].ravel()
+        return matrix.ravel()[self._in_matrix]
 
 
 def _whitening(matrix: Floats) -> tuple[Floats, Floats] | None:
@@ -140,7 +144,10 @@ def _significant(change: Floats, gain: Floats) -> Update | None:
     if factors is None or not np.isfinite(change).all():
         return None
     factor, inverse = factors
-    values, directions = np.linalg.eigh(inverse @ change @ inverse.T)
+    relative = inverse @ change @ inverse.T
+    if np.linalg.norm(relative) < _TOLERANCE:  # it bounds the eigenvalues, and costs far less
+        return Update(np.empty(0, dtype=np.float32), 0)
+    values, directions = np.linalg.eigh(relative)
     kept = np.flatnonzero(np.abs(values) > _TOLERANCE)[::-1]  # the rising ones first
     vectors = (factor @ directions[:, kept] * np.sqrt(np.abs(values[kept]))).T
     rounded = vectors.astype(np.float32)

@@ -48,9 +48,9 @@ _WEIGHT_DRIFT = 0.01
 _STATE_DRIFT = 0.008
 """Error bars hold to within 2% while no weight has changed by the first share, and no magnitude or angle across a
 branch by the second, in per unit and radians."""
-_ERROR_BAR_DRIFT = 0.012
+_ERROR_BAR_DRIFT = 0.015
 """The same for the share by which an angle's error bar has changed, as far as that can be foreseen."""
-_NEARLY_CRITICAL = 1e-3
+_NEARLY_CRITICAL = 3e-5
 """So little redundancy comes from the losses and the angles, and so changes even with a small step of the loads."""
 
 

@@ -28,8 +28,9 @@ _MOST_PREDICTED_VARIANCE = 30.0
 """In its own variance. Where the rest predict a power less well, they are too few to rule out a fault of its branch."""
 _NO_FLOW_SIGMAS = 5.0
 """A flow meter that reads less may be right about an open branch."""
-_SAME_ERROR = 0.1
-"""A tie's error bars hold while its reading's error has not changed by more than this share."""
+_LEAST_SAME_ERROR = 0.5
+_MOST_SAME_ERROR = 1.1
+"""A tie's error bars hold while its reading's error is between these multiples of what it was."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,8 @@ class KnownFaults:
         """Whether a scan with these faults has a new one, or no longer has a tie as it was."""
         if (faults & ~self.meters).any():
             return True
-        is_same = faults[self.tied] & (np.abs(residuals[self.tied] - self.errors) < _SAME_ERROR * np.abs(self.errors))
-        return not is_same.all()
+        ratios = residuals[self.tied] / self.errors
+        return not (faults[self.tied] & (ratios > _LEAST_SAME_ERROR) & (ratios < _MOST_SAME_ERROR)).all()
 
 
 def are_plain(

@@ -68,7 +68,7 @@ class Pattern:
 
     @cached_property
     def products(self) -> Ints:
-        """The terms of HᵀH's lower triangle. Each has its row of H, the entries in its column and row, and its block."""
+        """The terms of HᵀH's lower triangle. Each has its row of H, its column's and row's entries, and its block."""
         by_column = (self.touch_start, self.touch_row, self.touch_entry)
         return _products(self.start, self.below, self.order, *by_column, self.row_start, self.row_columns)
 
