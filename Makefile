@@ -1,16 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint compiled
 
 demo: .venv/installed
 	$(BIN)/tieline demo --out out/demo
 
 # The tests start hundreds of processes. Where Python may not cache bytecode, each would compile the source anew.
-test: .venv/installed-dev
+compiled: .venv/installed-dev
 	$(BIN)/python -m compileall -q tieline sims coordinator agents protocol core
 	$(BIN)/python -c "from tieline_core.running.warm_up import fill_kernel_cache as fill; fill()"
-	$(BIN)/python -m pytest -q -n 3 --dist worksteal
+
+test: compiled
+	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m "not slow"
+
+test-slow: compiled
+	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

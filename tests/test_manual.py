@@ -77,6 +77,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @each_page
+@pytest.mark.slow
 def test_the_examples_run_in_order(page, empty_folder):
     assert "```" not in prose(page), "a block is not closed, or has more than a language after its fence"
     names = {"__name__": "__main__"}

@@ -59,6 +59,7 @@ def strike_in_mid_scan(deployment, victim, time):
 
 
 @each_coupling
+@pytest.mark.slow
 def test_the_others_go_on_without_a_party_and_it_rejoins(tmp_path, coupling):
     scans = series()[0]
     with LocalDeployment(tmp_path, case("case39"), "grid", Options(coupling=coupling), **QUICK) as deployment:
@@ -150,6 +151,7 @@ def test_a_bad_file_harms_no_other_scan(tmp_path, coupling):
     assert (deployment.place("area-2", 0) / "buses.csv").stat().st_mtime_ns == written.st_mtime_ns
 
 
+@pytest.mark.slow
 def test_a_kill_at_each_step_of_writing_leaves_one_whole_result(tmp_path):
     """The process dies just before its nth rename, for each n."""
     dying = (

@@ -32,6 +32,7 @@ def assert_agreement(found):
         assert agreement.differing_scans == [], coupling
 
 
+@pytest.mark.slow
 def test_case118_follows_every_kind_of_switching_under_each_coupling():
     grid, scans = series("case118", 24)
     assert kinds_of(scans) >= {
@@ -67,6 +68,7 @@ def test_the_comparison_notices_a_switching_that_is_not_given():
         ("three118", 20, {"a link trips", "a link is restored"}),
     ],
 )
+@pytest.mark.slow
 def test_converters_dc_lines_and_links_trip_and_are_restored(name, count, kinds):
     grid, scans = series(name, count)
     assert kinds_of(scans) >= kinds

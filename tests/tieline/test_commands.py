@@ -127,6 +127,7 @@ def test_the_traffic_benchmark_follows_the_defaults_over_a_series(tmp_path):
     assert rows.rounds["field"] > rows.rounds["clean"] > 0
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_checks_every_answer(tmp_path):
     cli("bench", "speed", "--quick", "--out", tmp_path)
     assert pd.read_csv(tmp_path / "speed.csv").outcome.tolist() == ["ok"] * 11

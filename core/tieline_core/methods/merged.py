@@ -21,9 +21,12 @@ class OnMergedNodes(Method):
         self.method = method
         self.merging = merging
         self.unmerging = Unmerging(merging, method.solver)
+        self._recalled: dict[str, Floats] | None = None
+        """Until the next scan. It may be from before a switching, and then does not fit these pairs."""
 
     async def estimate(self, scan: Scan) -> Outcome:
         """The method's estimate, for every bus and switch. An error that blames a merged bus names its root."""
+        self._recalled = None
         try:
             outcome = await self.method.estimate(scan)
         except EstimationError as error:
@@ -38,6 +41,8 @@ class OnMergedNodes(Method):
 
     def memory(self) -> dict[str, Floats]:
         """The method's memory by original pair, so that it serves under any other merging, or none."""
+        if self._recalled is not None:
+            return self._recalled
         merged = self.method.memory()
         memory = merged | {name: self.unmerging.spread(merged[name]) for name in merged.keys() & BY_PAIR}
         if "level" in merged:
@@ -49,6 +54,7 @@ class OnMergedNodes(Method):
 
     def recall(self, memory: dict[str, Floats]) -> None:
         """Go on from a memory by original pair. Of one from before a switching, only the nodes are of use."""
+        self._recalled = memory
         memory = dict(memory)
         for name in memory.keys() & BY_PAIR:
             rows = self.unmerging.original_pair

@@ -55,7 +55,7 @@ _RELAXATION_TOLERANCE = 1e-5
 _MOST_RELAXATION_STEPS = 500
 """Dual ascent stops when the areas agree on the converters' powers to this many per unit, or after this many steps."""
 
-_SHORT_SOLVE_ITERATIONS = 5
+_SHORT_SOLVE_ITERATIONS = 2
 """A solve of so few iterations shows no convergence, so Fig. 11 draws the last one that took more."""
 
 
@@ -227,6 +227,9 @@ def _job(estimator: str, count: int, seed: int) -> _Run:
     with _open_session(estimator) as session:
         # The first scan starts the processes, which is not to be timed.
         session.estimate(_scan(seed, 0))
+        if estimator == RELAXATION:  # later scans use the first one's directions, and hardly iterate
+            assert isinstance(session.team, InProcessTeam)
+            curves = _admm_residuals(next(iter(session.team.parties.values())))
         for sample in range(count):
             result = session.estimate(_scan(seed, sample))
             if result.error:
@@ -238,7 +241,7 @@ def _job(estimator: str, count: int, seed: int) -> _Run:
                 ac_party, dc_party = session.team.parties.values()
                 offset, mismatches = _relax(ac_party, dc_party)
                 error[:_AC_BUSES] += offset
-                curves = _admm_residuals(ac_party) | {RELAXATION: mismatches}
+                curves[RELAXATION] = mismatches
             errors.append(np.abs(error))
             seconds.append(result.seconds + time.perf_counter() - began)
     return _Run(errors=np.array(errors), seconds=float(np.median(seconds)), curves=curves)

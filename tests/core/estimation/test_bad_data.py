@@ -20,6 +20,7 @@ def test_on_clean_data_robust_is_wls():
 
 
 @pytest.mark.parametrize(("name", "seeds"), [("case118", 30), ("case1354pegase", 30)])
+@pytest.mark.slow
 def test_three_percent_of_gross_errors(name, seeds):
     totals = np.zeros(6)
     for seed in range(seeds):

@@ -133,6 +133,7 @@ def test_a_stored_model_opens_without_scikit_learn(folder):
     assert subprocess.run(words, cwd=folder, capture_output=True, text=True, check=True).stdout.strip() == "ok"
 
 
+@pytest.mark.slow
 def test_each_area_learns_from_its_own_data_and_the_services_use_it(folder, tmp_path):
     shutil.copy(folder / "scans.csv", tmp_path)
     (tmp_path / "history.csv").write_text(

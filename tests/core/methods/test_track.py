@@ -187,6 +187,7 @@ def test_the_baselines_approach_least_squares():
     assert many < few
 
 
+@pytest.mark.slow
 def test_a_study_does_not_depend_on_who_runs_its_samples():
     distributed = pytest.importorskip("distributed")
 

@@ -156,6 +156,7 @@ def test_two_areas_part_the_ac_grid_from_the_dc_grid():
 
 
 @pytest.mark.parametrize(("name", "required"), [("lcc-hvdc", ""), ("vsc-admm", "ADMM: mean")])
+@pytest.mark.slow
 def test_the_studies_meet_their_papers(tmp_path, name, required):
     cli("study", name, "--quick", "--out", tmp_path)
     figures = [figure for figure in json.loads((tmp_path / "figures.json").read_text()) if required in figure["name"]]

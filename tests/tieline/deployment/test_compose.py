@@ -93,6 +93,7 @@ class Hosts(LocalDeployment):
     ("profile", "name", "coupling"),
     [("", "three118", "coordinator"), ("neighbours", "hybrid33", "admm"), ("neighbours", "hybrid33", "tree")],
 )
+@pytest.mark.slow
 def test_the_services_survive_loss_and_a_partition(tmp_path, profile, name, coupling):
     grid = case(name)
     scans = [scan for scan, _ in Simulation(scans=9).run(grid)]
