@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import weakref
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -151,6 +153,9 @@ class Party:
                 report.outcome = await self.method.estimate(scan)
         except errors.EstimationError as error:
             report.failure = Failure.of(error)
+            # A diagnosis holds the error, and these hold the diagnosis with the factors of all its trials.
+            error.__traceback__ = None
+            error.__context__ = None
         if report.outcome is not None and self.exchange.convergence:
             iterations = [len(history) for history in self.exchange.convergence]
             report.outcome.summary["admm_iterations"] = iterations
@@ -185,7 +190,9 @@ class Party:
         if self.method is not None:
             self._memory = self.method.memory()
             self.method = None  # so that its factors are freed before the new ones are made
-        self.method = diagnosed_method(self.part, self._meters, self.exchange, self.options, self._configure)
+        # If the method held its party, the factors of both would outlast them until Python next looks for cycles.
+        configure = partial(Party._configure, weakref.proxy(self))
+        self.method = diagnosed_method(self.part, self._meters, self.exchange, self.options, configure)
         self.method.recall(self._memory)
 
     def _make_exchange(self, part: Part | None) -> EquivalentExchange:
