@@ -153,7 +153,8 @@ class Party:
                 report.outcome = await self.method.estimate(scan)
         except errors.EstimationError as error:
             report.failure = Failure.of(error)
-            # A diagnosis holds the error, and these hold the diagnosis with the factors of all its trials.
+            # A diagnosis keeps this error, whose traceback and context refer back to the diagnosis. That cycle
+            # would keep the gain matrix factors of all its trials in memory.
             error.__traceback__ = None
             error.__context__ = None
         if report.outcome is not None and self.exchange.convergence:
@@ -190,7 +191,8 @@ class Party:
         if self.method is not None:
             self._memory = self.method.memory()
             self.method = None  # so that its factors are freed before the new ones are made
-        # If the method held its party, the factors of both would outlast them until Python next looks for cycles.
+        # The method refers to its party weakly. In a reference cycle, a replaced party would keep its gain matrix
+        # factors in memory until Python's garbage collector next runs, which can be thousands of scans later.
         configure = partial(Party._configure, weakref.proxy(self))
         self.method = diagnosed_method(self.part, self._meters, self.exchange, self.options, configure)
         self.method.recall(self._memory)
