@@ -92,6 +92,7 @@ class Estimator:
         scan: The measurements that `estimate` uses when it is given none. The default is those in the grid's file.
         areas: A count, "grid" for the grid file's own areas, or the path of a table of bus and area.
         method: The name of the method. docs/methods.md compares them.
+        variant: "paper" runs the scheme of the method's paper in place of Tieline's. See docs/papers.md.
         coupling: How the areas solve together: "coordinator", "tree" or "admm".
         pseudo: Fill in unmetered injections from their nominal values, with this relative sigma.
         slots: How many PMU samples on each side of a scan's time join that scan.
@@ -120,6 +121,7 @@ class Estimator:
         areas: Areas = 1,
         method: str | None = DEFAULT_METHOD,
         *,
+        variant: str | None = None,
         coupling: str | None = None,
         pseudo: float | None = None,
         slots: int = 0,
@@ -142,6 +144,7 @@ class Estimator:
         """The grid that is estimated."""
         self._preparation = Preparation(pseudo, slots, read_injections(_as_paths(injections), self.grid))
         by_keyword: dict[str, OptionValue | None] = {
+            "variant": variant,
             "coupling": coupling,
             "zero_injection": zero_injection,
             "model_errors": model_errors,
@@ -270,6 +273,7 @@ def estimate(
     areas: Areas = 1,
     method: str | None = DEFAULT_METHOD,
     *,
+    variant: str | None = None,
     coupling: str | None = None,
     pseudo: float | None = None,
     slots: int = 0,
@@ -297,6 +301,7 @@ def estimate(
         scan,
         areas,
         method,
+        variant=variant,
         coupling=coupling,
         pseudo=pseudo,
         slots=slots,

@@ -238,6 +238,7 @@ class AreaEstimator:
         bus_count = len(np.unique(stations(self.part.grid)[self.part.own]))
         areas = [{"name": self._config.name, "pid": os.getpid(), "buses": bus_count}]
         extras = {"local": self._is_local(absent), "absent": absent, "source": source}
+        extras |= in_hand.party.options.in_summary
         warnings = [*self._config.warnings, *self._warnings_for_operator(in_hand.plan)]
         return Run(in_hand.party.options.method, self._options.coupling, areas, extras, warnings)
 

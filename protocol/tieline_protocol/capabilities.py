@@ -22,6 +22,8 @@ class Capability(Flag):
     """The areas weigh faults of the model against wrong meters, and mark the misfits that nothing explains."""
     NEXT_SCANS = 4
     """A large grid's next scan is tested from what the last one showed, and ADMM keeps its directions."""
+    ANY_METERING = 8
+    """The bilinear stages take thin metering, and they and the convex methods take mutual impedances."""
 
 
 ALL_CAPABILITIES = ~Capability(0)

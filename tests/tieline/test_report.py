@@ -113,6 +113,7 @@ def test_it_can_be_left_out(tmp_path):
     assert not (tmp_path / "out" / "report.html").exists()
 
 
+@needs_browser
 def test_the_report_leads_with_a_corrected_branch_and_is_not_green(tmp_path):
     scan, _ = tieline.simulate("case39", event="tap:21,ratio=1.04", status_readings=False)
     tieline.write_results(run(scan.grid, scan), tmp_path)

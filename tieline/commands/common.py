@@ -11,7 +11,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from tieline_core.errors import FileError
-from tieline_core.methods.table import COUPLINGS
+from tieline_core.methods.table import METHOD_NAMES
 
 _Item = TypeVar("_Item")
 
@@ -21,7 +21,8 @@ MeasurementsArgument = Annotated[
 ]
 Folder = Annotated[Path, typer.Option("--out", help="The folder to write to.")]
 Areas = Annotated[str, typer.Option(help="A count, 'grid' for the file's own areas, or a table of bus,area.")]
-Method = Annotated[str, typer.Option(help=f"One of: {', '.join(COUPLINGS)}.")]
+Method = Annotated[str, typer.Option(help=f"One of: {', '.join(METHOD_NAMES)}.")]
+Variant = Annotated[str | None, typer.Option(help="default, or paper for the scheme that the method's paper gives.")]
 Coupling = Annotated[str | None, typer.Option(help="coordinator (the default where the method has it), tree or admm.")]
 Pseudo = Annotated[
     float | None, typer.Option(metavar="SHARE", help="Fill in unmetered loads from nominal, with this relative sigma.")

@@ -25,6 +25,7 @@ class EstimationFlags:
 
     areas: common.Areas = "1"
     method: common.Method = DEFAULT_METHOD
+    variant: common.Variant = None
     coupling: common.Coupling = None
     pseudo: common.Pseudo = None
     slots: common.Slots = 0
@@ -45,6 +46,7 @@ class EstimationFlags:
     def option_values(self) -> dict[str, OptionValue]:
         """Return the options that the user set, by name, whether by a flag of their own or by `--option`."""
         by_flag: dict[str, OptionValue | None] = {
+            "variant": self.variant,
             "coupling": self.coupling,
             "zero_injection": self.zero_injection,
             "model_errors": self.model_errors,

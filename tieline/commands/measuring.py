@@ -84,6 +84,5 @@ def _present(findings: Findings, out: Path, report: bool) -> None:
 
     write_findings(findings, out, report)
     for figure in findings.figures:
-        verdict = "met" if figure.met else "MISSED"
-        say(f"{verdict:<6} {figure.name}: {figure.measured:.4g} against {figure.published:g}")
+        say(figure.as_line())
     say(f"tables and plots in {out}")

@@ -187,7 +187,7 @@ class Session:
             for name, size in zip(self.division.names, sizes, strict=True)
         ]
         extras = {COORDINATOR: {"pid": pids[COORDINATOR]}} if COORDINATOR in pids else {}
-        return Run(self.options.method, self.options.coupling, areas, extras, warnings)
+        return Run(self.options.method, self.options.coupling, areas, extras | self.options.in_summary, warnings)
 
     def _require_next_time(self, scan: Measurements) -> None:
         method = self.options.method

@@ -11,7 +11,7 @@ form, a matrix and a right-hand side, so they exist even where an area alone has
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,8 @@ from tieline_core.couplings.boundary_equivalents import EquivalentExchange, Equi
 from tieline_core.couplings.interface import Gain, Layout, LinearSystem, NullSpace, Solution, Structure, Variances
 from tieline_core.couplings.message_queue import MessageQueue
 from tieline_core.grid.configuration import Sharing
-from tieline_protocol.bodies.direct import Belief, DirectBody, Reach
+from tieline_protocol.bodies.direct import Belief, Reach
 from tieline_protocol.bodies.tree import SolveTotals
-
-_Direct = TypeVar("_Direct", bound=DirectBody)
 
 _RELATIVE_ANCHOR = 1e-9
 """As a share of the diagonal. With too few sweeps it holds, where it is, an angle that no message has fixed."""
@@ -56,16 +54,6 @@ class BeliefExchange(EquivalentExchange):
         shared = {neighbour: self._unknowns_shared_with(neighbour, boundary_keys) for neighbour in self.neighbours}
         return BeliefSystem(self, on_tree, shared, await self._sweeps_are_enough())
 
-    async def swap(self, outgoing: dict[str, _Direct], lengths: dict[str, int]) -> dict[str, _Direct]:
-        """Run one round in which each neighbour is sent a body, and sends one of the same kind and the given length."""
-        for neighbour, body in outgoing.items():
-            self.queue.send_direct(neighbour, body)
-        incoming = {}
-        for neighbour, body in outgoing.items():
-            incoming[neighbour] = await self.queue.receive_direct(neighbour, type(body), lengths[neighbour])
-        self.queue.end_round()
-        return incoming
-
     def _unknowns_shared_with(self, neighbour: str, boundary_keys: Ints) -> Ints:
         """Return the places, among the boundary unknowns, of those that the neighbour holds too, by rising key."""
         keys = np.unique(self.sharing.key[self.sharing.partner == neighbour])
@@ -80,7 +68,7 @@ class BeliefExchange(EquivalentExchange):
             for recipient in self.neighbours:
                 others = [reach.is_complete for sender, reach in heard.items() if sender != recipient]
                 outgoing[recipient] = Reach(is_complete=all(others))
-            heard = await self.swap(outgoing, dict.fromkeys(self.neighbours, 0))
+            heard = await self.swap(outgoing, Reach, dict.fromkeys(self.neighbours, 0))
         falls_short = not all(reach.is_complete for reach in heard.values())
         (any_falls_short,) = (await self.total(maxima=[falls_short])).maxima
         return not any_falls_short
@@ -168,7 +156,7 @@ class BeliefSystem:
                 # Where the sweeps fall short, neighbours' copies of an unknown differ, so each names its own.
                 named_point = None if self._is_exact else point[unknowns]
                 outgoing[neighbour] = _as_belief(information, named_point)
-            incoming = await self._exchange.swap(outgoing, lengths)
+            incoming = await self._exchange.swap(outgoing, Belief, lengths)
             for neighbour, belief in incoming.items():
                 heard[neighbour] = _as_information(belief, point[self._shared[neighbour]])
         return self._joined(own, heard)

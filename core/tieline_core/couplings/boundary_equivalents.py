@@ -9,7 +9,7 @@ the centralised estimator.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.couplings.area_equivalent import AreaEquivalent, pattern_request
 from tieline_core.couplings.interface import (
+    Direct,
     Gain,
     Layout,
     LinearSystem,
@@ -95,11 +96,34 @@ class EquivalentExchange:
     async def swap_states(self, vector: Floats, matrix: Floats | None = None) -> list[State]:
         """Tell every neighbour a vector and perhaps a matrix, and return theirs in the order of `neighbours`."""
         own = State(vector, None if matrix is None else matrix.ravel())
-        for neighbour in self.neighbours:
-            self.queue.send_direct(neighbour, own)
-        states = [await self.queue.receive_direct(neighbour, State, len(vector)) for neighbour in self.neighbours]
+        outgoing = dict.fromkeys(self.neighbours, own)
+        return list((await self.swap(outgoing, State, dict.fromkeys(self.neighbours, len(vector)))).values())
+
+    async def swap(
+        self, outgoing: Mapping[str, Direct], record: type[Direct], lengths: Mapping[str, int]
+    ) -> dict[str, Direct]:
+        """Send these parties their bodies, and return one of the given length from each party in `lengths`."""
+        for recipient, body in outgoing.items():
+            self.queue.send_direct(recipient, body)
+        incoming = {}
+        for sender, length in lengths.items():
+            incoming[sender] = await self.queue.receive_direct(sender, record, length)
         self.queue.end_round()
-        return states
+        return incoming
+
+    @property
+    def linked(self) -> list[str]:
+        """The neighbours, and this party's parent and children on the tree."""
+        parents = [] if self.position.parent is None else [self.position.parent]
+        return sorted({*self.neighbours, *parents, *self.position.children})
+
+    def with_sharing(self, sharing: Sharing) -> EquivalentExchange:
+        """Return an exact exchange among the same parties, in which only these unknowns are shared."""
+        return EquivalentExchange(self.queue, self.position, sharing)
+
+    def alone(self) -> EquivalentExchange:
+        """Return an exchange for what this party solves by itself. It sends nothing, and counts no round."""
+        return EquivalentExchange(MessageQueue(self.queue.name), Position(), Sharing.of())
 
     def neighbourhood(self, keys: Ints) -> Neighbourhood:
         """Return the means to add values up, between neighbours, at the pairs with these keys."""

@@ -8,14 +8,17 @@ Unknowns come in pairs, such as a node's angle and magnitude. An array that is "
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.couplings.neighbourhood import Neighbourhood
-from tieline_protocol.bodies.direct import State
+from tieline_core.grid.configuration import Sharing
+from tieline_protocol.bodies.direct import DirectBody, State
 from tieline_protocol.capabilities import Capability
+
+Direct = TypeVar("Direct", bound=DirectBody)
 
 
 @dataclass(frozen=True)
@@ -102,13 +105,20 @@ class NullSpace:
     """Random members, shaped (pair, lane, sample)."""
 
 
-class LinearSystem(Protocol):
+class Solvable(Protocol):
     """One least-squares problem, whose rows are spread over the areas."""
 
     async def solve(
         self, vector: Floats, gain: Gain | None = None, sums: Sequence[float] = (), maxima: Sequence[float] = ()
     ) -> Solution:
         """Solve (Σ gains) x = Σ vectors. Without a gain the last one stands. Totals ride along for free."""
+
+    def singular_pairs(self) -> Bools:
+        """Return, for each pair, whether this area's elimination met a zero pivot there."""
+
+
+class LinearSystem(Solvable, Protocol):
+    """A least-squares problem that can also tell how well its rows fix its unknowns."""
 
     async def variances(self, jacobian: Floats) -> Variances:
         """Return the diagonals of G⁻¹ and HG⁻¹Hᵀ for the gain last solved with."""
@@ -127,9 +137,6 @@ class LinearSystem(Protocol):
 
         `point` is where this area's rows are linearised. Returns whether the solves will be exact.
         """
-
-    def singular_pairs(self) -> Bools:
-        """Return, for each pair, whether this area's elimination met a zero pivot there."""
 
 
 class Exchange(Protocol):
@@ -161,6 +168,21 @@ class Exchange(Protocol):
 
         The vectors all have one length. The matrices come back flat, row by row.
         """
+
+    async def swap(
+        self, outgoing: Mapping[str, Direct], record: type[Direct], lengths: Mapping[str, int]
+    ) -> dict[str, Direct]:
+        """Send these parties their bodies, and return one of the given length from each party in `lengths`."""
+
+    @property
+    def linked(self) -> list[str]:
+        """The neighbours, and this party's parent and children on the tree."""
+
+    def with_sharing(self, sharing: Sharing) -> Exchange:
+        """Return an exact exchange among the same parties, in which only these unknowns are shared."""
+
+    def alone(self) -> Exchange:
+        """Return an exchange for what this party solves by itself. It sends nothing, and counts no round."""
 
     def neighbourhood(self, keys: Ints) -> Neighbourhood:
         """Return the means to add values up, between neighbours, at the pairs with these keys."""

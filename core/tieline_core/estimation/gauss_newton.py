@@ -22,7 +22,7 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, spans, wrap_angle
 from tieline_core.compiled import kernel
-from tieline_core.couplings.interface import Gain, LinearSystem
+from tieline_core.couplings.interface import Gain, Solvable
 from tieline_core.errors import DivergenceError, EstimationError, InconsistentReadingsError, IterationLimitError
 from tieline_core.estimation.convergence import FactorRecord, Progress
 from tieline_core.estimation.weighting import Weighting
@@ -112,7 +112,7 @@ class GaussNewton:
 
     weighting: Weighting
 
-    def __init__(self, system: LinearSystem, equations: Equations, state: Floats, nodes: int, polar: bool) -> None:
+    def __init__(self, system: Solvable, equations: Equations, state: Floats, nodes: int, polar: bool) -> None:
         self.system = system
         self.equations = equations
         self.state = state

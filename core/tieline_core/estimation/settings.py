@@ -9,6 +9,9 @@ from tieline_core.errors import InputError
 _LOOSEST_TOLERANCE = 1e-2
 """A step of this size is as large as the voltage differences that an estimate is meant to show."""
 
+DEFAULT_VARIANT = "default"
+PAPER_VARIANT = "paper"
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -25,6 +28,8 @@ class Settings:
     """`auto` holds a bus with no load, generator or injection meter at exactly zero, and `none` does not."""
     model_errors: str = ""
     """`correct`, `report` or `ignore`. Empty for the most that the method can do."""
+    variant: str = DEFAULT_VARIANT
+    """`default` for Tieline's scheme, or `paper` for the one that the method's paper gives."""
 
     def __post_init__(self) -> None:
         if not 0 < self.tolerance <= _LOOSEST_TOLERANCE:
@@ -35,3 +40,5 @@ class Settings:
             raise InputError(f"model errors are 'correct', 'report' or 'ignore', not '{self.model_errors}'")
         if self.zero_injection not in ("auto", "none"):
             raise InputError(f"zero injection is 'auto' or 'none', not '{self.zero_injection}'")
+        if self.variant not in (DEFAULT_VARIANT, PAPER_VARIANT):
+            raise InputError(f"the variant is '{DEFAULT_VARIANT}' or '{PAPER_VARIANT}', not '{self.variant}'")

@@ -28,6 +28,9 @@ class Kind(IntEnum):
     LINK_VOLTAGE = 7
     PRODUCT = 8
     INJECTED_CURRENT = 9
+    TERMINAL_POWER = 10
+    TERMINAL_CURRENT = 11
+    """These two are never shared, and go by an area's own numbers of its terminals."""
 
     def keys(self, rows: Ints) -> Ints:
         """The keys of this kind for elements with these rows in the whole grid."""

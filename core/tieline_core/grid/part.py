@@ -12,7 +12,7 @@ from tieline_core.grid import coupled_elements, supply
 from tieline_core.grid.configuration import Configuration, Nodes, Ports, Sharing
 from tieline_core.grid.equipment import Equipment
 from tieline_core.grid.switching import SwitchingState
-from tieline_core.grid.tables import Grid
+from tieline_core.grid.tables import Admittances, Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,12 @@ class Part:
         if not self.own[admittances.bus].all():  # the currents at a tie's far end are the neighbour's
             admittances = admittances.take(self.own[admittances.bus])
         return replace(grid, buses=buses, admittances=admittances)
+
+    @property
+    def admittances_at_both_ends(self) -> Admittances:
+        """Those of `grid`, and those of the far ends of its tie lines."""
+        grid = self.configuration.switching.applied_to(self.equipment.grid)
+        return coupled_elements.without_open_conductors(grid, self.nodes.alive)
 
     @property
     def name(self) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from tieline_core.couplings.interface import Exchange
 from tieline_core.estimation.solver import Solver
 from tieline_core.grid.part import Part
@@ -14,7 +16,7 @@ from tieline_core.model.merging import merge_nodes
 
 def build_solver(part: Part, meters: Meters, exchange: Exchange, options: Options) -> Solver:
     """A solver for a part, on merged nodes where that pays. No message is sent."""
-    settings = options.settings
+    settings = replace(options.settings, uncertainty=options.settings.uncertainty and options.entry.has_error_bars)
     return Solver(part, meters, exchange, settings, merge_nodes(part, meters, settings.zero_injection == "auto"))
 
 

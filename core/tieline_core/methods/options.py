@@ -7,9 +7,9 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 from tieline_core.errors import InputError
-from tieline_core.estimation.settings import Settings
+from tieline_core.estimation.settings import DEFAULT_VARIANT, PAPER_VARIANT, Settings
 from tieline_core.grid.tables import Grid
-from tieline_core.methods.table import COUPLINGS, DEFAULT_METHOD, METHODS, Diagnosis, MethodEntry
+from tieline_core.methods.table import DEFAULT_METHOD, METHOD_NAMES, METHODS, PAPER_METHODS, Diagnosis, MethodEntry
 
 OptionValue: TypeAlias = bool | int | float | str
 
@@ -28,7 +28,7 @@ _ALWAYS_STORED = ("sweeps", "forgetting", "weighting", "passes", "agreement")
 def option_defaults() -> dict[str, OptionValue]:
     """Every option of every method, by name, with its default."""
     defaults = asdict(Settings())
-    for entry in METHODS.values():
+    for entry in (*METHODS.values(), *PAPER_METHODS.values()):
         defaults |= asdict(entry.options())
     return defaults
 
@@ -41,31 +41,39 @@ class Options:
         if unknown := given.keys() - defaults.keys():
             raise InputError(f"there is no option {', '.join(sorted(unknown))}")
         self.method: str = _checked("method", method, DEFAULT_METHOD)
-        if self.method not in METHODS:
-            raise InputError(f"there is no method '{self.method}'; choose from {', '.join(COUPLINGS)}")
-        self.entry: MethodEntry = METHODS[self.method]
+        if self.method not in METHODS | PAPER_METHODS:
+            raise InputError(f"there is no method '{self.method}'; choose from {', '.join(METHOD_NAMES)}")
 
         given["coupling"] = coupling
         values = {name: _checked(name, value, defaults[name]) for name, value in given.items()}
+        if self.method not in METHODS and values.get("variant", DEFAULT_VARIANT) == DEFAULT_VARIANT:
+            values["variant"] = PAPER_VARIANT  # it has no other
+        is_as_in_paper = values.get("variant") == PAPER_VARIANT
+        if is_as_in_paper and self.method not in PAPER_METHODS:
+            raise InputError(f"{self.method} is from no paper; the variant paper is for {', '.join(PAPER_METHODS)}")
+        self.entry: MethodEntry = (PAPER_METHODS if is_as_in_paper else PAPER_METHODS | METHODS)[self.method]
+        self.title = f"the paper's {self.method}" if is_as_in_paper and self.method in METHODS else self.method
+        """What messages call the method."""
+
         common = _take(values, Settings)
         own = _take(values, self.entry.options)
         for name, value in values.items():
             if value != defaults[name]:
-                raise InputError(f"the option {name} belongs to the method {_owner(name)}, not to {self.method}")
+                raise InputError(f"the option {name} belongs to {_owner(name)}, not to {self.title}")
         self.own: Any = self.entry.options(**own)
         """The method's own options, of the class that the table names."""
-        settings = Settings(**common)
+        settings = Settings(**self._defaults_for(common["coupling"]) | common)
         self.settings: Settings = replace(settings, coupling=self._chosen_coupling(settings.coupling))
         if settings.model_errors == "correct" and not self.entry.diagnosis.corrects:
             able = " and ".join(name for name, entry in METHODS.items() if entry.diagnosis.corrects)
-            raise InputError(f"{self.method} cannot correct model errors, as {able} can; it takes report or ignore")
+            raise InputError(f"{self.title} cannot correct model errors, as {able} can; it takes report or ignore")
 
     @classmethod
     def of(cls, **given: Any) -> Options:
         """From what a user gives, where None stands for the default."""
         method = given.get("method")
         if isinstance(method, str) and method in METHODS and METHODS[method].is_baseline:
-            raise InputError(f"{method} is a baseline for the benchmarks; choose from {', '.join(COUPLINGS)}")
+            raise InputError(f"{method} is a baseline for the benchmarks; choose from {', '.join(METHOD_NAMES)}")
         if unknown := given.keys() - {"method", *option_defaults()}:
             raise InputError(f"there is no option {', '.join(sorted(unknown))}")
         return cls(**{name: value for name, value in given.items() if value is not None})
@@ -77,6 +85,16 @@ class Options:
     def coupling(self) -> str:
         """The one that was chosen, or the method's default."""
         return self.settings.coupling
+
+    @property
+    def is_as_in_paper(self) -> bool:
+        """Whether the scheme is that of the method's paper."""
+        return self.settings.variant == PAPER_VARIANT
+
+    @property
+    def in_summary(self) -> dict[str, str]:
+        """The keys that say, in every summary, which variant of the method ran."""
+        return {"variant": PAPER_VARIANT} if self.is_as_in_paper else {}
 
     @property
     def model_errors(self) -> str:
@@ -102,6 +120,8 @@ class Options:
         settings = asdict(self.settings)
         if not self.settings.model_errors:  # the first release does not know the key
             del settings["model_errors"]
+        if not self.is_as_in_paper:  # nor this one
+            del settings["variant"]
         return {"method": self.method} | settings | stored | asdict(self.own)
 
     def changed(self, **changes: OptionValue) -> Options:
@@ -113,11 +133,22 @@ class Options:
         """The options to run with while the team is incomplete."""
         if self.entry.stand_in is None:
             return self
-        return Options(self.entry.stand_in, **asdict(self.settings))
+        settings = asdict(self.settings)
+        if self.is_as_in_paper:  # the paper's limits are not those of the stand-in's iteration
+            for name in ("variant", *self._defaults_for(self.coupling)):
+                del settings[name]
+        return Options(self.entry.stand_in, **settings)
 
     def model_of(self, grid: Grid) -> tuple[Grid, list[str]]:
         """The grid as this method sees it, and what the user should know of that."""
-        return self.entry.model_of(grid, self.method)
+        warnings = []
+        if self.settings.uncertainty and not self.entry.has_error_bars:
+            warnings.append(f"{self.title} gives no error bars and no normalised residuals")
+        return self.entry.model_of(grid, self.title), warnings
+
+    def _defaults_for(self, coupling: str) -> dict[str, Any]:
+        """The settings whose defaults the method has changed under this coupling."""
+        return dict(self.entry.defaults.get(coupling or self.entry.couplings[0], {}))
 
     def _chosen_coupling(self, coupling: str) -> str:
         offered = self.entry.couplings
@@ -127,7 +158,8 @@ class Options:
             offered = tuple(name for name in offered if name != "coordinator")
         if coupling and coupling not in offered:
             has = ", ".join(self.entry.couplings)
-            raise InputError(f"method '{self.method}' has no coupling '{coupling}'; it has {has}")
+            method = f"method '{self.method}'" if self.title == self.method else self.title
+            raise InputError(f"{method} has no coupling '{coupling}'; it has {has}")
         return coupling or offered[0]
 
 
@@ -146,4 +178,7 @@ def _take(values: dict[str, Any], record: type) -> dict[str, Any]:
 
 
 def _owner(option: str) -> str:
-    return next(name for name, entry in METHODS.items() if option in asdict(entry.options()))
+    for name, entry in METHODS.items():
+        if option in asdict(entry.options()):
+            return f"the method {name}"
+    return next(f"the paper's {name}" for name, entry in PAPER_METHODS.items() if option in asdict(entry.options()))

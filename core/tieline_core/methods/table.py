@@ -1,14 +1,16 @@
 """The table of methods: all that the rest of Tieline knows of each.
 
 A new method is a class that follows `interface.Method`, a dataclass of its own options if it has any, and a row in
-`METHODS`. The command line, the Python API and the services then offer it and its options.
+`METHODS`. The command line, the Python API and the services then offer it and its options. `PAPER_METHODS`
+has the rows of the variant `paper`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,20 +21,18 @@ from tieline_core.grid.tables import Grid
 from tieline_core.methods.bilinear.estimator import bilinear
 from tieline_core.methods.bilinear.exponential import exponential
 from tieline_core.methods.interface import Method, NoOptions
+from tieline_core.methods.papers.alternation import paper_exponential
+from tieline_core.methods.papers.kalman import MOST_BUSES, AreaKalmanFilter, KalmanOptions
+from tieline_core.methods.papers.linear_regions import LinearRegions
+from tieline_core.methods.papers.relaxed_program import RelaxedProgram
+from tieline_core.methods.papers.reweighted import ReweightedWlav
+from tieline_core.methods.papers.three_stages import PlainAdmmOptions, lagrangian, paper_bilinear
 from tieline_core.methods.robust import Robust
 from tieline_core.methods.tracking.baselines import BaselineOptions, consensus, diffusive
 from tieline_core.methods.tracking.track import Track, TrackOptions
 from tieline_core.methods.wlav.linear import LinearWlavOptions, linear_wlav
 from tieline_core.methods.wlav.socp import SocpOptions, socp
 from tieline_core.methods.wls import Wls
-
-
-class MutualImpedances(Enum):
-    """What a method does with a grid's `admittances`: elements that no pi section describes."""
-
-    USED = auto()
-    LEFT_OUT = auto()
-    REFUSED = auto()
 
 
 class Diagnosis(Enum):
@@ -66,7 +66,14 @@ class MethodEntry:
     """The first is the default."""
     stand_in: str | None = None
     """The method that runs in its place while a party is absent, if it cannot."""
-    mutual_impedances: MutualImpedances = MutualImpedances.USED
+    has_mutual_impedances: bool = True
+    """It can model a grid's `admittances`: elements that no pi section describes."""
+    has_error_bars: bool = True
+    defaults: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By coupling: its own defaults for some of the `Settings`."""
+    needs_areas_without_loop: bool = False
+    most_buses: int | None = None
+    """In one area."""
     diagnosis: Diagnosis = Diagnosis.RESIDUALS
     needs_times: bool = False
     """Its scans must have times, and come in order."""
@@ -77,22 +84,18 @@ class MethodEntry:
     is_baseline: bool = False
     """Only the studies and benchmarks run it."""
 
-    def model_of(self, grid: Grid, name: str) -> tuple[Grid, list[str]]:
-        """The grid as this method, called `name`, sees it, and what the user should know of that."""
-        if not len(grid.admittances) or self.mutual_impedances is MutualImpedances.USED:
-            return grid, []
-        if self.mutual_impedances is MutualImpedances.REFUSED:
-            coupled = grid.admittances.branch
-            if (coupled >= 0).all() and not grid.branches.in_service[coupled].any():
-                # They do no harm for as long as they stay out of service.
-                closable = grid.branches.closable & ~np.isin(np.arange(len(grid.branches)), coupled)
-                return replace(grid.decoupled(), branches=replace(grid.branches, closable=closable)), []
-            raise InputError(f"{name} cannot model the mutual or one-way impedances of {grid.name}; use robust")
-        warning = (
-            f"{name} treats the phases as decoupled, and leaves out the mutual impedances of {grid.name} "
-            "and any one-way ones; wls and robust use them"
+    def model_of(self, grid: Grid, name: str) -> Grid:
+        """The grid as this method, called `name`, sees it."""
+        if not len(grid.admittances) or self.has_mutual_impedances:
+            return grid
+        coupled = grid.admittances.branch
+        if (coupled >= 0).all() and not grid.branches.in_service[coupled].any():
+            # They do no harm for as long as they stay out of service.
+            closable = grid.branches.closable & ~np.isin(np.arange(len(grid.branches)), coupled)
+            return replace(grid.decoupled(), branches=replace(grid.branches, closable=closable))
+        raise InputError(
+            f"{name} cannot model the mutual or one-way impedances of {grid.name}; the default variant can"
         )
-        return grid.decoupled(), [warning]
 
 
 DEFAULT_METHOD = "robust"
@@ -101,10 +104,8 @@ METHODS = {
     "robust": MethodEntry(Robust, diagnosis=Diagnosis.OWN_FIT),
     "wls": MethodEntry(Wls),
     # The first stage of these two needs the meters at both ends of each tie.
-    "bilinear": MethodEntry(bilinear, stand_in="wls", mutual_impedances=MutualImpedances.REFUSED),
-    "exponential": MethodEntry(
-        exponential, stand_in="robust", mutual_impedances=MutualImpedances.REFUSED, diagnosis=Diagnosis.REJECTIONS
-    ),
+    "bilinear": MethodEntry(bilinear, stand_in="wls"),
+    "exponential": MethodEntry(exponential, stand_in="robust", diagnosis=Diagnosis.REJECTIONS),
     "track": MethodEntry(
         Track, TrackOptions, couplings=("coordinator", "tree"), needs_times=True, diagnosis=Diagnosis.STATIC_FIT
     ),
@@ -112,7 +113,6 @@ METHODS = {
         socp,
         SocpOptions,
         couplings=("admm",),
-        mutual_impedances=MutualImpedances.LEFT_OUT,
         diagnosis=Diagnosis.REJECTIONS,
         is_for_feeders=True,
     ),
@@ -120,7 +120,6 @@ METHODS = {
         linear_wlav,
         LinearWlavOptions,
         couplings=("tree", "admm"),
-        mutual_impedances=MutualImpedances.LEFT_OUT,
         diagnosis=Diagnosis.REJECTIONS,
         uses_every_tie=True,
         is_for_feeders=True,
@@ -133,5 +132,50 @@ METHODS = {
     ),
 }
 
+_AS_PUBLISHED = partial(MethodEntry, has_mutual_impedances=False, has_error_bars=False)
+_KONG = {"admm": {"tolerance": 1e-5, "max_iterations": 20_000}}
+"""The paper's tolerance. Plain ADMM takes hundreds or thousands of iterations for each stage."""
+_IRLS = {"tolerance": 1e-5}
+"""That of Liu et al.'s baseline."""
+
+PAPER_METHODS = {
+    "bilinear": _AS_PUBLISHED(
+        paper_bilinear, PlainAdmmOptions, couplings=("coordinator", "admm"), stand_in="wls", defaults=_KONG
+    ),
+    "exponential": _AS_PUBLISHED(
+        paper_exponential, couplings=("coordinator",), stand_in="robust", diagnosis=Diagnosis.REJECTIONS
+    ),
+    "lagrangian": _AS_PUBLISHED(lagrangian, couplings=("admm",), stand_in="wls", defaults=_KONG),
+    "track": MethodEntry(
+        AreaKalmanFilter,
+        KalmanOptions,
+        couplings=("tree",),
+        has_error_bars=False,
+        needs_times=True,
+        uses_every_tie=True,
+        needs_areas_without_loop=True,
+        most_buses=MOST_BUSES,
+    ),
+    "socp": _AS_PUBLISHED(RelaxedProgram, couplings=("admm",), diagnosis=Diagnosis.REJECTIONS, is_for_feeders=True),
+    "irls-wlav": MethodEntry(
+        ReweightedWlav,
+        couplings=("coordinator", "tree"),
+        has_error_bars=False,
+        diagnosis=Diagnosis.REJECTIONS,
+        defaults={"coordinator": _IRLS, "tree": _IRLS},
+    ),
+    "linear-wlav": _AS_PUBLISHED(
+        LinearRegions,
+        couplings=("tree",),
+        diagnosis=Diagnosis.REJECTIONS,
+        uses_every_tie=True,
+        is_for_feeders=True,
+        defaults={"tree": {"max_iterations": 200}},
+    ),
+}
+"""Each paper's own scheme, and the two baselines that only the papers have."""
+
 COUPLINGS = {name: entry.couplings for name, entry in METHODS.items() if not entry.is_baseline}
 """The methods that users can choose, each with its couplings."""
+METHOD_NAMES = tuple(COUPLINGS | PAPER_METHODS)
+"""All that users can choose, in either variant."""

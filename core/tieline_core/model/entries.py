@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from tieline_core.arrays import Columns, Complexes, Ints, sum_by
-from tieline_core.grid.tables import PHASE_ANGLES
+from tieline_core.grid.tables import PHASE_ANGLES, Admittances
 
 if TYPE_CHECKING:
     from tieline_core.model.network import Network
@@ -54,7 +54,7 @@ def entries_of(network: Network) -> Entries:
     nodes = network.node_count
 
     own, at_ends = _branch_ends(network)
-    coupled = _coupled_entries(network)
+    coupled = coupled_entries(network, grid.admittances)
     is_at_end = coupled.terminal >= 2 * nodes
     at_ends = at_ends.followed_by(coupled.take(is_at_end))
     # So far `own` holds the branch ends alone, so its sum by node is what they add to each injection.
@@ -129,10 +129,10 @@ def _switch_ends(network: Network, side: int) -> Entries:
     return Entries.of(terminal=terminals, pair=network.switch_pairs, admittance=-1, loss=impedance)
 
 
-def _coupled_entries(network: Network) -> Entries:
-    """The entries that the grid's table of admittances gives, at branch ends and at injections."""
+def coupled_entries(network: Network, admittances: Admittances) -> Entries:
+    """The entries that a table of admittances gives, at branch ends and at injections."""
     grid = network.part.grid
-    table = grid.admittances.take(network.part.nodes.alive[grid.admittances.bus])
+    table = admittances.take(network.part.nodes.alive[admittances.bus])
     if not len(table):
         return Entries.of()
     # A shunt between phases has the branch -1, and so picks the value that is appended to each array.

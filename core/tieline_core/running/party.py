@@ -208,7 +208,7 @@ class Party:
         exchange: EquivalentExchange
         if self.options.coupling == "admm" and not is_alone:
             exchange = AdmmExchange(self.queue, self._position, sharing)
-        elif self.options.sweeps and not is_alone and not is_in_loop:
+        elif self.options.sweeps and not (is_alone or is_in_loop or self.options.is_as_in_paper):
             exchange = BeliefExchange(self.queue, self._position, sharing, self.options.sweeps)
         else:
             exchange = EquivalentExchange(self.queue, self._position, sharing)

@@ -93,9 +93,17 @@ def centre(graph: Graph) -> str:
 
 
 def require_wiring(parts: list[Part], options: Options) -> None:
-    """Refuse areas that the options cannot work with: sweeps are wrong on areas that form a loop."""
-    if not options.sweeps:
+    """Refuse areas that the options cannot work with: too large ones, or a loop of them, on which sweeps are wrong."""
+    most_buses = options.entry.most_buses
+    for part in parts:
+        if most_buses is not None and part.own.sum() > most_buses:
+            raise InputError(
+                f"{options.title} keeps a dense covariance, and so takes at most {most_buses} buses in an area, but "
+                f"{part.name} has {part.own.sum()}; use more areas, or the default variant, which has no limit"
+            )
+    if not options.sweeps and not options.entry.needs_areas_without_loop:
         return
+    way_out = "in the default variant and without sweeps" if options.is_as_in_paper else "without sweeps"
     graph = {part.name: np.unique(part.sharing.partner).tolist() for part in parts}
     for one, neighbours in graph.items():
         tree = parents(graph, min(parents(graph, one), key=list(graph).index))
@@ -103,7 +111,7 @@ def require_wiring(parts: list[Part], options: Options) -> None:
             if tree[one] != other and tree[other] != one:
                 raise InputError(
                     f"sweeps need areas that form no loop, and the tie between {one} and {other} closes one; "
-                    "without sweeps the tree coupling is exact on any areas"
+                    f"{way_out} the tree coupling is exact on any areas"
                 )
 
 

@@ -8,7 +8,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, Self
 
-from tieline_protocol.bodies.fields import FLOAT, Array, WireMap, read_array, read_count, read_optional_array
+from tieline_protocol.bodies.fields import (
+    FLOAT,
+    Array,
+    WireMap,
+    read_array,
+    read_count,
+    read_optional_array,
+    wrong_field,
+)
 
 
 class DirectBody(Protocol):
@@ -128,3 +136,86 @@ class State:
     def from_wire(cls, body: WireMap, length: int) -> Self:
         """Read a state of this length, with a basis of any size."""
         return cls(read_array(body, "vector", FLOAT, length), read_optional_array(body, "matrix", FLOAT))
+
+
+class PccVoltage(_Vector):
+    """From an area to the coordinator: the voltage magnitude of each bus at which an LCC link ends, by rising key."""
+
+    __slots__ = ()
+    kind: ClassVar[str] = "pcc_voltage"
+
+
+class DcPower(_Vector):
+    """From the coordinator to an area: the P and the Q that each end of an LCC link draws there, by rising key."""
+
+    __slots__ = ()
+    kind: ClassVar[str] = "dc_power"
+
+
+class Penalty(_Vector):
+    """For each unknown that two neighbours share: the sender's part in its penalty, or in its multiplier's step."""
+
+    __slots__ = ()
+    kind: ClassVar[str] = "penalty"
+
+
+@dataclass(slots=True)
+class Copies:
+    """One iteration of plain ADMM or of dual ascent, from an area to a neighbour."""
+
+    kind: ClassVar[str] = "copies"
+
+    vector: Array
+    """The sender's values of the unknowns that the two share."""
+    maxima: Array
+    """The largest that the sender has heard of each number that decides when to stop."""
+
+    def to_wire(self) -> WireMap:
+        """Return the map that is sent."""
+        return {"vector": self.vector, "maxima": self.maxima}
+
+    @classmethod
+    def from_wire(cls, body: WireMap, length: int) -> Self:
+        """Read a body that has this many numbers in all."""
+        vector = read_array(body, "vector", FLOAT)
+        return cls(vector, read_array(body, "maxima", FLOAT, length - len(vector)))
+
+
+@dataclass(slots=True)
+class EdgeReadings:
+    """The sender's readings that also depend on the recipient's unknowns, linearised at the forecast."""
+
+    kind: ClassVar[str] = "edge"
+
+    matrix: Array
+    """Row by row: each reading's derivatives by the unknowns that the recipient lends the sender."""
+    vector: Array
+    """Each reading's innovation."""
+    weights: Array
+
+    def to_wire(self) -> WireMap:
+        """Return the map that is sent."""
+        return {"matrix": self.matrix, "vector": self.vector, "weights": self.weights}
+
+    @classmethod
+    def from_wire(cls, body: WireMap, length: int) -> Self:
+        """Read any number of readings, each with this many derivatives."""
+        vector = read_array(body, "vector", FLOAT)
+        weights = read_array(body, "weights", FLOAT, len(vector))
+        if (weights < 0).any():
+            raise wrong_field("weights")
+        return cls(read_array(body, "matrix", FLOAT, len(vector) * length), vector, weights)
+
+
+class Theta(Belief):
+    """The sender's share in the readings between two neighbours: its estimate θ, and as the matrix its covariance Θ."""
+
+    __slots__ = ()
+    kind: ClassVar[str] = "theta"
+
+
+class Estimate(_Vector):
+    """The sender's estimate of the pairs that it lends the recipient, by rising key."""
+
+    __slots__ = ()
+    kind: ClassVar[str] = "estimate"

@@ -45,6 +45,13 @@ KINDS: dict[str, TreeKind | DirectKind] = {
     "down": DirectKind(direct.Down),
     "up": DirectKind(direct.Up),
     "state": DirectKind(direct.State),
+    "pcc_voltage": DirectKind(direct.PccVoltage),
+    "dc_power": DirectKind(direct.DcPower),
+    "penalty": DirectKind(direct.Penalty),
+    "copies": DirectKind(direct.Copies),
+    "edge": DirectKind(direct.EdgeReadings),
+    "theta": DirectKind(direct.Theta),
+    "estimate": DirectKind(direct.Estimate),
 }
 
 TREE_KINDS = {name: kind for name, kind in KINDS.items() if isinstance(kind, TreeKind)}

@@ -3,35 +3,48 @@
 The first stage estimates squared magnitudes and products of voltages. Their logarithms are linear in the angles and
 in the logarithms of the magnitudes, which the last stage estimates. Neither stage needs a start.
 
-The last stage is to have the weights F⁻ᵀGF⁻¹, where G = AᵀWA is the first stage's gain matrix and F the transform's
-Jacobian. That is the readings' own weights W on the rows A·F⁻¹, so each area forms its share from its own rows.
+With thin metering the first stage is too rough a point to linearise about. The areas see that from the exact equations,
+and then repeat the last stage about its own answer, which is Gauss-Newton's iteration. Products of voltages cannot be
+told apart between coupled phases, so a grid with mutual impedances has only that iteration.
 """
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats
+from tieline_core.couplings.interface import LinearSystem
+from tieline_core.errors import EstimationError
 from tieline_core.estimation.conclusion import conclude
-from tieline_core.estimation.gauss_newton import Fit, GaussNewton
-from tieline_core.estimation.measurement_model import WEAK_CURRENT
+from tieline_core.estimation.gauss_newton import Fit
 from tieline_core.estimation.outcome import Outcome
+from tieline_core.estimation.signs import fit_checking_signs
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.start import flat_start
 from tieline_core.estimation.uncertainty import assess
 from tieline_core.measurements.scan import Scan
 from tieline_core.methods.bilinear.first_stage import FirstStage, Stage
+from tieline_core.methods.bilinear.last_stage import (
+    last_stage,
+    linearisation_errors,
+    polar_state,
+    rows_with_an_angle,
+    transformed,
+)
 from tieline_core.methods.interface import Method, NoOptions
+from tieline_protocol.capabilities import Capability
 
-_LEAST_SQUARED_VM = 1e-4
-"""A squared magnitude is kept above this, since its logarithm is taken."""
-_LARGEST_LOG_VM = 9
-"""A wilder logarithm is cut before it can overflow. The check of plausibility then refuses it."""
 _WRONGLY_UNWRAPPED = 0.5
 """In radians. No noise makes an angle reading miss by this much."""
+_NEGLIGIBLE_WITHOUT_PRIOR = (0.05, 9.0)
+"""What the squares of the linearisation's errors, in sigmas, may add up to: this share of the objective, or else this
+number. Those errors come from noise and are spread widely, so the estimate's is within a tenth of least squares'."""
+_NEGLIGIBLE_WITH_PRIOR = (1e-3, 1e-10)
+"""The prior's errors can all pull one way. And it leaves some even with exact readings, whose state must be exact."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,15 @@ class Verdicts:
     """By meter."""
     bad_count: int
     """Over all areas."""
+
+    @classmethod
+    def none(cls, solver: Solver) -> Verdicts:
+        """Every reading is trusted."""
+        return cls(np.ones(solver.model.row_count), np.zeros(solver.model.meter_count, dtype=bool), 0)
+
+    def apply_to(self, stage: Stage) -> None:
+        """Give these weights to a stage that has the rows of the measurement model alone."""
+        stage.gauss_newton.rescale(stage.plain.scaled(self.factors[: len(stage.targets)]))
 
 
 class Reweighting(Protocol):
@@ -59,70 +81,75 @@ class Reweighting(Protocol):
         """Whether the last stage's residuals contradict the verdicts of the first."""
 
 
+@dataclass(frozen=True)
+class _Estimate:
+    """Where a stage has ended."""
+
+    stage: Stage
+    fit: Fit
+    verdicts: Verdicts
+    is_final: bool = True
+    """If not, it is only a start for the iteration."""
+
+
 class Bilinear(Method):
     """The two stages. Without a `reweighting`, every reading keeps its weight. `name` is for messages."""
 
     def __init__(self, solver: Solver, name: str, reweighting: Reweighting | None = None) -> None:
         self.solver = solver
-        self._first_stage = FirstStage(solver, name)
+        self._name = name
         self._reweighting = reweighting
+        self._can_iterate = Capability.ANY_METERING in solver.exchange.capabilities
+        self._has_mutual_impedances: bool | None = None if self._can_iterate else False
+        """In any area. None until the areas have told each other."""
+        self._first_stage: tuple[FirstStage, LinearSystem] | None = None
 
     async def estimate(self, scan: Scan) -> Outcome:
-        """The state that the last stage gives, which is near the least-squares optimum and not on it."""
+        """The state that the last stage gives, which is near the least-squares optimum and need not be on it."""
         solver = self.solver
-        reweighting = self._reweighting
         with solver.working_on(scan) as present:
-            offered = reweighting.screen(present) if reweighting else present
+            offered = self._reweighting.screen(present) if self._reweighting else present
+            solver.is_warm = False
             await solver.observe(offered)
-            solver.model.equations.axis[:] = 0  # no current is aimed, since nothing is approached by steps
+            if self._has_mutual_impedances is None:
+                self._has_mutual_impedances = await solver.in_any_area(len(solver.network.part.grid.admittances) > 0)
+            estimate = None
+            if not self._has_mutual_impedances:
+                with contextlib.suppress(*([EstimationError] if self._can_iterate else [])):
+                    estimate = await self._two_stages()
+            if estimate is None or not estimate.is_final:
+                estimate = await self._iterate(offered, estimate)
+            return await self._conclude(estimate, present & ~offered)
 
-            first = await self._first_stage.solve()
-            verdicts = Verdicts(np.ones(solver.model.row_count), np.zeros_like(present), 0)
-            if reweighting:
-                verdicts = await reweighting.reweigh(first)
-            await self._converge(first)
+    async def _two_stages(self) -> _Estimate:
+        solver = self.solver
+        solver.model.equations.axis[:] = 0  # no current is aimed, since nothing is approached by steps
+        solver.exchange.enter("first stage")
+        if self._first_stage is None:
+            first_stage = FirstStage(solver)
+            self._first_stage = (first_stage, await solver.exchange.system("lifted", first_stage.layout))
+        first_stage, system = self._first_stage
+        first = await first_stage.solve(system, self._name)
+        verdicts = await self._reweighting.reweigh(first) if self._reweighting else Verdicts.none(solver)
+        await self._converge(first)
 
-            last = await self._transform(first.gauss_newton.state, verdicts.factors[: solver.model.row_count])
-            fit = await self._solve_last_stage(last)
-            if reweighting and await reweighting.contradicts(last, verdicts):
-                verdicts = await reweighting.reweigh(last)
-                fit = await self._converge(last)
-            return await self._conclude(last, fit, verdicts.bad | (present & ~offered), verdicts.bad_count)
+        solver.exchange.enter("last stage")
+        start = await flat_start(solver.model, solver.exchange, solver.observability, solver.targets)
+        equations, about = transformed(solver, first_stage.lifted, first.gauss_newton.state, start)
+        last = last_stage(solver, solver.system, solver.observability, equations, about)
+        verdicts.apply_to(last)
+        fit = await self._solve_last_stage(last)
+        is_final = await self._is_linearised_well(last, fit, first_stage.has_prior)
+        if is_final and self._reweighting and await self._reweighting.contradicts(last, verdicts):
+            verdicts = await self._reweighting.reweigh(last)
+            fit = await self._converge(last)
+            is_final = await self._is_linearised_well(last, fit, first_stage.has_prior)
+        return _Estimate(last, fit, verdicts, is_final)
 
     async def _converge(self, stage: Stage) -> Fit:
         """For an AC grid the first round is the solution, and the next only removes its rounding error."""
         fresh_steps = 2 if self.solver.observability.has_devices else 0
         return await self.solver.run(stage.gauss_newton, stage.targets, fresh_steps)
-
-    async def _transform(self, lifted_state: Floats, factors: Floats) -> Stage:
-        """The last stage, linearised about the first one's estimate."""
-        solver = self.solver
-        model = solver.model
-        observability = solver.observability
-        nodes = solver.network.node_count
-        solver.exchange.enter("last stage")
-        lifted_state[:nodes, 1] = np.maximum(lifted_state[:nodes, 1], _LEAST_SQUARED_VM)
-        about = lifted_state[: len(solver.network.keys)].copy()
-        about[:nodes, 1] = np.sqrt(about[:nodes, 1])
-        equations = model.equations.linearised(about, self._first_stage.lifted.log_ratios(lifted_state))
-        about[:nodes, 0] = (await flat_start(model, solver.exchange, observability, solver.targets))[:nodes, 0]
-        about[:nodes, 1] = np.log(about[:nodes, 1])
-
-        plain = model.weigh(solver.sigmas, self._rows_with_an_angle(), observability.usual_weight)
-        gauss_newton = GaussNewton(solver.system, equations, about, nodes, polar=False)
-        gauss_newton.angle_rows = model.angle_rows
-        gauss_newton.restrict(observability.free, solver.damping)
-        gauss_newton.reweigh(plain.scaled(factors))
-        return Stage(gauss_newton, solver.targets, plain)
-
-    def _rows_with_an_angle(self) -> Bools:
-        """The rows in use, without the angles of currents that are too weak to have one."""
-        solver = self.solver
-        rows = solver.observability.rows.copy()
-        angles = solver.model.current_angles
-        magnitudes = solver.model.partners(angles, solver.model.ammeters, rows)
-        rows[angles] &= (magnitudes < 0) | (solver.targets[magnitudes] > WEAK_CURRENT * solver.sigmas[magnitudes])
-        return rows
 
     async def _solve_last_stage(self, last: Stage) -> Fit:
         solver = self.solver
@@ -130,7 +157,8 @@ class Bilinear(Method):
         fit = await self._converge(last)
         if not solver.observability.any_angles:
             return fit
-        misses = np.abs(gauss_newton.residuals * self._rows_with_an_angle())[solver.model.angle_rows]
+        in_use = rows_with_an_angle(solver, solver.observability)
+        misses = np.abs(gauss_newton.residuals * in_use)[solver.model.angle_rows]
         if (await solver.exchange.total(maxima=[misses.max(initial=0)])).maxima[0] <= _WRONGLY_UNWRAPPED:
             return fit
         # The readings span more than half a turn, so the angles must start near their own.
@@ -139,21 +167,66 @@ class Bilinear(Method):
         gauss_newton.stale = True
         return await self._converge(last)
 
-    async def _conclude(self, last: Stage, fit: Fit, rejected: Bools, bad_count: int) -> Outcome:
-        """From logarithms of magnitudes back to magnitudes."""
+    async def _is_linearised_well(self, last: Stage, fit: Fit, has_prior: bool) -> bool:
+        if not self._can_iterate:
+            return True
+        errors = linearisation_errors(self.solver, last)
+        (squares,) = (await self.solver.exchange.total([float(errors @ errors)])).sums
+        share, least = _NEGLIGIBLE_WITH_PRIOR if has_prior else _NEGLIGIBLE_WITHOUT_PRIOR
+        return bool(squares <= max(share * fit.objective, least))
+
+    async def _iterate(self, offered: Bools, rough: _Estimate | None) -> _Estimate:
+        """Go on with the exact equations: from the stages' estimate if that works, and else from the readings alone."""
+        solver = self.solver
+        gauss_newton = solver.gauss_newton
+        solver.steps = solver.steps[-1:]
+        if solver.observability.any_current_angles:  # those are too far from linear for a rough start
+            rough = None
+        if rough is not None:
+            gauss_newton.state = polar_state(rough.stage)
+            gauss_newton.stale = True
+        if self._reweighting is None:
+            solver.is_warm = rough is not None
+            fit = await fit_checking_signs(solver, offered)
+            return _Estimate(Stage(gauss_newton, solver.targets, gauss_newton.weighting), fit, Verdicts.none(solver))
+        if rough is not None:
+            with contextlib.suppress(EstimationError):
+                return await self._iterate_with_weights(self._reweighting, rough.verdicts)
+        await solver.start(offered, damped=True, huber=True)
+        return await self._iterate_with_weights(self._reweighting, None)
+
+    async def _iterate_with_weights(self, reweighting: Reweighting, verdicts: Verdicts | None) -> _Estimate:
+        """From the solver's state, with the stages' verdicts for as long as the exact residuals bear them out."""
+        solver = self.solver
+        stage = Stage(solver.gauss_newton, solver.targets, solver.weigh())
+        stage.gauss_newton.reweigh(stage.plain)
+        if verdicts is not None:
+            verdicts.apply_to(stage)
+            fit = await solver.converge(fresh_steps=2)
+        if verdicts is None or await reweighting.contradicts(stage, verdicts):
+            verdicts = await reweighting.reweigh(stage)
+            fit = await solver.converge(fresh_steps=2)
+        await solver.require_plausible_voltages()
+        return _Estimate(stage, fit, verdicts)
+
+    async def _conclude(self, estimate: _Estimate, impossible: Bools) -> Outcome:
         solver = self.solver
         nodes = solver.network.node_count
-        assessment = await assess(solver, last.gauss_newton) if solver.settings.uncertainty else None
-        state = last.gauss_newton.state.copy()
-        state[:nodes, 1] = np.exp(np.clip(state[:nodes, 1], -_LARGEST_LOG_VM, _LARGEST_LOG_VM))
-        if assessment is not None:
-            assessment.variances[:nodes, 1] *= state[:nodes, 1] ** 2
-        solver.gauss_newton.state = state
-        await solver.require_plausible_voltages()
-        outcome = conclude(solver, fit.objective, assessment, rejected)
-        outcome.degrees_of_freedom -= bad_count
-        if not solver.observability.has_devices:
-            outcome.steps = solver.steps[-1:]  # nothing was iterated
+        gauss_newton = estimate.stage.gauss_newton
+        has_iterated = gauss_newton is solver.gauss_newton
+        assessment = await assess(solver, gauss_newton) if solver.settings.uncertainty else None
+        if not has_iterated:
+            solver.gauss_newton.state = polar_state(estimate.stage)
+            if assessment is not None:  # from logarithms of magnitudes back to magnitudes
+                assessment.variances[:nodes, 1] *= solver.state[:nodes, 1] ** 2
+            await solver.require_plausible_voltages()
+        outcome = conclude(solver, estimate.fit.objective, assessment, estimate.verdicts.bad | impossible)
+        outcome.degrees_of_freedom -= estimate.verdicts.bad_count
+        outcome.summary["relinearised"] = has_iterated
+        if not has_iterated and not solver.observability.has_devices:
+            outcome.steps = solver.steps[-1:]
+        if self._has_mutual_impedances:
+            outcome.warnings.append(f"{self._name} has no first stage on coupled phases, and iterates as wls does")
         return outcome
 
 

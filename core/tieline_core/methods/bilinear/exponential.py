@@ -33,11 +33,40 @@ def weight_factors(sizes: Floats) -> Floats:
     return np.where(sizes < 1, np.exp(-(sizes**2) / 2), np.exp(0.5 - sizes) / np.maximum(sizes, 1))
 
 
-class ExponentialWeights:
-    """The `Reweighting` of the method `exponential`."""
+def residuals_in_sigmas(stage: Stage, meter_count: int) -> Floats:
+    """By row, and 0 for one that has no meter."""
+    per_sigma = np.sqrt(stage.plain.weights)
+    per_sigma[meter_count:] = 0.0
+    return np.abs(stage.gauss_newton.measure(stage.targets)) * per_sigma
 
-    def __init__(self, solver: Solver) -> None:
+
+async def narrow_window(stage: Stage, meter_count: int, readings: int, window: float) -> tuple[Floats, Bools]:
+    """Solve a stage again and again, from this window to the narrowest. `readings` counts those of all its parties.
+
+    Returns, by row, the factor on its weight that the stage is left with, and whether it is bad.
+    """
+    gauss_newton = stage.gauss_newton
+    sizes = residuals_in_sigmas(stage, meter_count)
+    for _ in range(_MOST_STEPS):
+        gauss_newton.rescale(stage.plain.scaled(np.maximum(weight_factors(sizes / window), _LEAST_FACTOR)))
+        step = await gauss_newton.advance()
+        sizes = residuals_in_sigmas(stage, meter_count)
+        if window == NARROWEST and step.energy < _SETTLED * readings:
+            break
+        window = max(window * SHRINK, NARROWEST)
+
+    bad = sizes > threshold(readings)
+    factors = np.where(bad, _LEAST_FACTOR, weight_factors(sizes / NARROWEST))
+    gauss_newton.rescale(stage.plain.scaled(factors))
+    return factors, bad
+
+
+class ExponentialWeights:
+    """The `Reweighting` of the method `exponential`. The paper goes through `every_window`, whatever the residuals."""
+
+    def __init__(self, solver: Solver, every_window: bool = False) -> None:
         self._solver = solver
+        self._every_window = every_window
 
     def screen(self, present: Bools) -> Bools:
         """Without the readings that no grid could give."""
@@ -54,34 +83,18 @@ class ExponentialWeights:
     async def reweigh(self, stage: Stage) -> Verdicts:
         """Solve again and again with a narrowing window."""
         solver = self._solver
-        gauss_newton = stage.gauss_newton
+        meter_count = solver.model.meter_count
         readings = solver.observability.reading_count
         solver.exchange.enter("reweigh")
-        sizes = self._residuals_in_sigmas(stage)
-        window = await self._first_window(stage, sizes)
-        for _ in range(_MOST_STEPS):
-            gauss_newton.rescale(stage.plain.scaled(np.maximum(weight_factors(sizes / window), _LEAST_FACTOR)))
-            step = await gauss_newton.advance()
-            sizes = self._residuals_in_sigmas(stage)
-            if window == NARROWEST and step.energy < _SETTLED * readings:
-                break
-            window = max(window * SHRINK, NARROWEST)
-
-        bad = sizes > threshold(readings)
-        factors = np.where(bad, _LEAST_FACTOR, weight_factors(sizes / NARROWEST))
-        gauss_newton.rescale(stage.plain.scaled(factors))
+        window = WIDEST if self._every_window else await self._first_window(stage)
+        factors, bad = await narrow_window(stage, meter_count, readings, window)
         bad_count = await solver.count(bad)
         refuse_too_many_misfits(bad_count, readings, bad)
-        return Verdicts(factors, bad[: solver.model.meter_count], bad_count)
+        return Verdicts(factors, bad[:meter_count], bad_count)
 
-    def _residuals_in_sigmas(self, stage: Stage) -> Floats:
-        """By row, and 0 for one that has no meter."""
-        per_sigma = np.sqrt(stage.plain.weights)
-        per_sigma[self._solver.model.meter_count :] = 0.0
-        return np.abs(stage.gauss_newton.measure(stage.targets)) * per_sigma
-
-    async def _first_window(self, stage: Stage, sizes: Floats) -> float:
+    async def _first_window(self, stage: Stage) -> float:
         """A window far wider than every residual that still counts changes nothing, so those steps are skipped."""
+        sizes = residuals_in_sigmas(stage, self._solver.model.meter_count)
         still_counts = stage.gauss_newton.weighting.weights > 0.5 * stage.plain.weights
         own_largest = np.nan_to_num(sizes)[still_counts].max(initial=0)
         largest = (await self._solver.exchange.total(maxima=[own_largest])).maxima[0]

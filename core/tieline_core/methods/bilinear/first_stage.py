@@ -1,7 +1,9 @@
 """The first stage: a linear estimate of squared magnitudes and of products of voltages (see `lifted_model`).
 
-It has two more unknowns for each pair of connected buses than the grid has, so it can be unobservable where least
-squares is not. A weak damping on the voltage across each branch keeps it solvable, and shows where that is so.
+It has two more unknowns for each pair of connected buses than the grid has, so the readings often leave some of them
+open. A faint damping on the voltage across each branch keeps it solvable, and shows where that is so. A weak *prior*
+then settles them: each branch has no loss and no angle across it, to within far more than any meter's sigma. The stage
+only gives the last one a point to linearise about, so the prior is not in the estimate.
 """
 
 from __future__ import annotations
@@ -11,18 +13,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats
-from tieline_core.couplings.interface import Layout, LinearSystem
+from tieline_core.couplings.interface import Layout, Solvable
 from tieline_core.errors import UnobservableError
 from tieline_core.estimation.gauss_newton import GaussNewton
-from tieline_core.estimation.observability import UNKNOWN
+from tieline_core.estimation.observability import UNKNOWN, Observability
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.weighting import Weighting
 from tieline_core.linalg.modular import scramble
 from tieline_core.methods.bilinear.lifted_model import Lifted
 from tieline_core.model.equations import LinearEquations
+from tieline_protocol.capabilities import Capability
 
+_LOSS_PRIOR = 1e-4
+"""Of the usual weight: a branch's loss is 0 to within 100 sigmas."""
+_FLOW_PRIOR = 1e-6
+"""Of the usual weight: a typical branch's flow is 0 to within 1000 sigmas. Its weight on the angle falls as the
+impedance rises, so that an unmetered flow divides between parallel paths as Kirchhoff's laws have it."""
 _DAMPING = 1e-9
-"""On the voltage across each branch, relative to a meter there. It is too weak to move an observable estimate."""
+"""On the voltage across each branch, relative to a meter there. It moves no observable stage."""
 _STIFFEST = 1e4
 """A squared admittance beyond this does not raise the damping, which would then rival real readings."""
 _LEAST_IMPEDANCE = 1e-4
@@ -42,82 +50,117 @@ class Stage:
 
 
 class FirstStage:
-    """Keeps the stage's pattern from scan to scan. `method` is the name for messages."""
+    """Sets the stage up for each scan."""
 
-    def __init__(self, solver: Solver, method: str) -> None:
+    def __init__(self, solver: Solver) -> None:
         self._solver = solver
-        self._method = method
-        self._system: LinearSystem | None = None
         self.lifted = Lifted(solver.model.equations)
+        self.layout = Layout(self.lifted.keys, self.lifted.row_start, self.lifted.row_pairs)
+        self.has_prior = False
+        """Whether the stage that was last set up has it."""
 
-    async def solve(self) -> Stage:
-        """One solve for the rows in use, with any converters linearised about their orders."""
+    def set_up(self, system: Solvable, observability: Observability, has_prior: bool = True) -> Stage:
+        """The stage for these rows and unknowns, at no load, with any converters linearised about their orders."""
         solver = self._solver
         lifted = self.lifted
-        solver.exchange.enter("first stage")
-        if self._system is None:
-            layout = Layout(lifted.keys, lifted.row_start, lifted.row_pairs)
-            self._system = await solver.exchange.system("lifted", layout)
-
-        frames = solver.observability.frames
-        is_tied = (frames[lifted.first] == frames[lifted.second]) & (frames[lifted.first] != UNKNOWN)
-        free = self._free_unknowns(is_tied)
-        damping, drop_weights = self._drop_weights(is_tied)
+        self.has_prior = has_prior
+        is_tied = self._tied_products()
+        own_weights = self._own_weights(is_tied)
         targets, sigmas = lifted.readings(solver.targets, solver.sigmas)
-        targets = np.append(targets, np.zeros(len(drop_weights)))
-        rows = solver.observability.rows & lifted.linear
-        weighting = solver.model.weigh(sigmas, rows, solver.observability.usual_weight)
-        weighting = replace(weighting, weights=np.append(weighting.weights, drop_weights))
+        targets = np.append(targets, np.zeros(len(own_weights)))
+        weighting = solver.model.weigh(sigmas, observability.rows & lifted.linear, observability.usual_weight)
+        weighting = replace(weighting, weights=np.append(weighting.weights, own_weights))
 
         equations = lifted.equations()
-        devices = equations.devices
-        equations.linearise_devices([group.start_inputs() for group in devices])
-        gauss_newton = GaussNewton(self._system, equations, lifted.flat_state(), solver.network.node_count, polar=False)
-        gauss_newton.restrict(free, np.vstack([solver.damping, np.column_stack([np.zeros_like(damping), damping])]))
+        equations.linearise_devices([group.start_inputs() for group in equations.devices])
+        gauss_newton = GaussNewton(system, equations, lifted.flat_state(), solver.network.node_count, polar=False)
+        damping = self._damping(is_tied)
+        on_products = np.column_stack([np.zeros_like(damping), damping])
+        gauss_newton.restrict(self._free_unknowns(observability), np.vstack([solver.damping, on_products]))
         gauss_newton.reweigh(weighting)
         gauss_newton.measure(targets)
-        await gauss_newton.advance()
-        await self._require_observable(self._system, equations, damping, free)
-        equations.devices = devices  # further steps follow the converters' own equations
         return Stage(gauss_newton, targets, weighting)
 
-    def _free_unknowns(self, is_tied: Bools) -> Bools:
+    async def solve(self, system: Solvable, method: str) -> Stage:
+        """One solve for the rows in use, and if they leave the stage open a second, with the prior.
+
+        Further steps follow the converters' own equations. `method` is the name for messages.
+        """
+        solver = self._solver
+        stage = self.set_up(system, solver.observability, has_prior=False)
+        await stage.gauss_newton.advance()
+        solver.exchange.enter("observability")
+        is_loose = await self._loose_products(system, _equations_of(stage))
+        if await solver.in_any_area(bool(is_loose.any())):
+            if Capability.ANY_METERING not in solver.exchange.capabilities:
+                raise UnobservableError(
+                    f"the first stage of {method} is unobservable, since some branches lack flow meters. It takes "
+                    "such metering once Tieline is upgraded in every area; until then wls may serve",
+                    branches=self.lifted.branch[is_loose],
+                )
+            solver.exchange.enter("first stage")
+            stage = self.set_up(system, solver.observability)
+            await stage.gauss_newton.advance()
+        _equations_of(stage).devices = list(solver.model.equations.devices)
+        return stage
+
+    def _tied_products(self) -> Bools:
+        """By product: whether the readings fix its two voltages against each other."""
+        frames = self._solver.observability.frames
+        first = frames[self.lifted.first]
+        return (first == frames[self.lifted.second]) & (first != UNKNOWN)
+
+    def _free_unknowns(self, observability: Observability) -> Bools:
         """A node has no angle here, and a product on a DC line no imaginary part."""
         network = self._solver.network
+        is_tied = self._tied_products()
         of_products = np.column_stack([is_tied, is_tied & ~network.is_dc[self.lifted.first]])
-        free = np.vstack([self._solver.observability.free, of_products])
+        free = np.vstack([observability.free, of_products])
         free[: network.node_count, 0] = False
         return free
 
-    def _drop_weights(self, is_tied: Bools) -> tuple[Floats, Floats]:
-        """By product: its damping, and the weight on the voltage across it, which for a switch is Ohm's law."""
-        lifted = self.lifted
+    def _impedances(self) -> Floats:
+        """By product: that of its branch."""
+        part = self._solver.network.part
+        impedance = np.abs(part.grid.branches.impedance[self.lifted.branch])
+        return np.maximum(impedance, _LEAST_IMPEDANCE * part.typical_impedance)
+
+    def _damping(self, is_tied: Bools) -> Floats:
+        """By product."""
+        damping = _DAMPING * self._solver.observability.usual_weight * np.minimum(self._impedances() ** -2, _STIFFEST)
+        return np.where(is_tied & self.lifted.owned, damping, 0.0)
+
+    def _own_weights(self, is_tied: Bools) -> Floats:
+        """Those of the lifted model's own rows, on the voltage across each product. For a switch that is Ohm's law."""
         network = self._solver.network
         usual_weight = self._solver.observability.usual_weight
-        impedance = np.abs(network.part.grid.branches.impedance[lifted.branch])
-        impedance = np.maximum(impedance, _LEAST_IMPEDANCE * network.part.typical_impedance)
-        is_ours = is_tied & lifted.owned
-        damping = np.where(is_ours, _DAMPING * usual_weight * np.minimum(impedance**-2, _STIFFEST), 0.0)
-        is_switch = np.isin(lifted.branch, network.switches) & is_ours
-        return damping, np.where(is_switch, usual_weight / impedance**2, damping)
+        impedance = self._impedances()
+        is_ours = is_tied & self.lifted.owned
+        is_switch = np.isin(self.lifted.branch, network.switches)
+        on_losses = self._damping(is_tied)
+        on_angles = np.zeros(len(impedance))
+        if self.has_prior:
+            on_losses = _LOSS_PRIOR * usual_weight / impedance**2
+            on_angles = _FLOW_PRIOR * usual_weight / (impedance * network.part.typical_impedance)
+        on_losses = np.where(is_switch, usual_weight / impedance**2, on_losses)
+        return np.append(on_losses * is_ours, on_angles * (is_ours & ~is_switch))
 
-    async def _require_observable(
-        self, system: LinearSystem, equations: LinearEquations, damping: Floats, free: Bools
-    ) -> None:
+    async def _loose_products(self, system: Solvable, equations: LinearEquations) -> Bools:
         """Push on each product as hard as its damping holds it: only one that nothing else holds gives way."""
         solver = self._solver
         lifted = self.lifted
-        solver.exchange.enter("observability")
         from_minus_one_to_one = scramble(2 * lifted.keys[lifted.products] + np.arange(2)[:, None], 0) % 2000 / 1000 - 1
-        along, across = damping * (from_minus_one_to_one + np.sign(from_minus_one_to_one))
-        push = equations.pull(np.append(np.zeros(solver.model.row_count), along))
+        along, across = self._damping(self._tied_products()) * (from_minus_one_to_one + np.sign(from_minus_one_to_one))
+        forces = np.zeros(len(lifted.row_start) - 1)
+        forces[lifted.drop_rows] = along
+        push = equations.pull(forces)
         push[lifted.products, 1] += across
-        moved = (await system.solve(push * free)).values
+        moved = (await system.solve(push * self._free_unknowns(solver.observability))).values
         distance = np.abs((equations.matrix @ moved.ravel())[lifted.drop_rows]) + np.abs(moved[lifted.products, 1])
-        is_loose = (distance > _GIVES_WAY) | system.singular_pairs()[lifted.products]
-        if await solver.in_any_area(is_loose.any()):
-            raise UnobservableError(
-                f"the first stage of {self._method} is unobservable: it needs more meters than wls, which may "
-                "serve instead, and some branches lack flow meters",
-                branches=lifted.branch[is_loose],
-            )
+        return (distance > _GIVES_WAY) | system.singular_pairs()[lifted.products]
+
+
+def _equations_of(stage: Stage) -> LinearEquations:
+    equations = stage.gauss_newton.equations
+    assert isinstance(equations, LinearEquations)
+    return equations

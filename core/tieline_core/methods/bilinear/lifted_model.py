@@ -33,7 +33,8 @@ class _Terms(NamedTuple):
 class Lifted:
     """The lifted model of some network equations.
 
-    It has their rows, and then one for each product: the square of the voltage across the product's branch.
+    It has their rows, and then two for each product: the square of the voltage across the product's branch, and the
+    part of that voltage which is in quadrature.
     """
 
     def __init__(self, equations: NetworkEquations) -> None:
@@ -57,6 +58,7 @@ class Lifted:
         """By product: its pair."""
         self.drop_rows = len(equations.quantity) + np.arange(len(leading))
         """By product: the row of the squared voltage across it."""
+        self._quadrature_rows = self.drop_rows + len(leading)
         self.keys = np.append(network.keys, Kind.PRODUCT.keys(network.part.rows["branches"][self.branch]))
 
         quantity = equations.quantity
@@ -77,7 +79,7 @@ class Lifted:
         ]
         rows = np.concatenate([piece.rows for piece in terms])
         order = np.argsort(rows, kind="stable")
-        self.row_start = pointers(np.bincount(rows, minlength=len(quantity) + len(leading)))
+        self.row_start = pointers(np.bincount(rows, minlength=len(quantity) + 2 * len(leading)))
         self.row_pairs = np.concatenate([piece.pairs for piece in terms])[order]
         self._slopes = np.concatenate([piece.slopes for piece in terms])[order]
 
@@ -155,12 +157,13 @@ class Lifted:
         return self._square_terms(rows, entries.pair[own], entries.admittance[own], entries.pair[far], far_admittance)
 
     def _drop_terms(self) -> list[_Terms]:
-        """The squared voltage across each product's branch, behind its ratio."""
+        """The squared voltage across each product's branch, behind its ratio, and the part in quadrature."""
         branches = self.network.part.grid.branches
         from_bus = branches.from_bus[self.branch]
         to_bus = branches.to_bus[self.branch]
         behind_ratio = np.exp(-self.network.log_tap[self.branch])
-        return self._square_terms(self.drop_rows, from_bus, behind_ratio, to_bus, np.full(len(to_bus), -1))
+        squares = self._square_terms(self.drop_rows, from_bus, behind_ratio, to_bus, np.full(len(to_bus), -1))
+        return [*squares, self._product_terms(self._quadrature_rows, from_bus, to_bus, -1j * behind_ratio)]
 
     def _device_terms(self) -> list[_Terms]:
         """Room for the derivatives of the devices' rows, which `LinearEquations` fills in."""

@@ -18,8 +18,10 @@ from __future__ import annotations
 import zlib
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tieline_core.arrays import Bools, Floats, Labels
 from tieline_core.errors import InputError
@@ -120,7 +122,7 @@ class Track(Method):
         self._updater = Updater(solver, options.sweeps)
         self._state = FilterState.STARTED
         self._strays = 0
-        self._configuration = _fingerprint(solver.original_part)
+        self._configuration = fingerprint(solver.original_part)
         self._has_switched = False
         """The forecast is of another configuration than the present one."""
 
@@ -282,11 +284,10 @@ class Track(Method):
         outcome.doubt = _DOUBTS.get(event, "")
 
 
-def _fingerprint(part: Part) -> int:
-    """A number that changes when an area's own switching or supply does."""
-    arrays = [*part.configuration.switching.columns().values(), part.nodes.alive[part.own]]
-    fingerprint = 0
-    for array in arrays:
+def fingerprint(part: Part, *more: NDArray[Any]) -> int:
+    """A number that changes when an area's own switching or supply does, or any of these arrays."""
+    checksum = 0
+    for array in (*part.configuration.switching.columns().values(), part.nodes.alive[part.own], *more):
         # Adding 0 makes one number of 0.0 and -0.0, which a stored grid does not keep apart.
-        fingerprint = zlib.crc32(np.nan_to_num(array + 0).tobytes(), fingerprint)
-    return fingerprint
+        checksum = zlib.crc32(np.nan_to_num(array + 0).tobytes(), checksum)
+    return checksum

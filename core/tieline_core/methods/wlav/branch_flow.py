@@ -12,6 +12,8 @@ where a branch is short, as the products of voltages do not. Each closed branch 
 The network's pairs keep their places. After them come each other branch's (P, Q), each branch's squared current,
 and that of each injection with an ammeter, which has a gap too. A *point* is all of those pairs in one flat array, so
 columns 2k and 2k + 1 are the halves of pair k.
+
+An element with mutual impedances has none of the three. Its terminals' powers come last (see `coupled_terminals`).
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ import numpy as np
 from tieline_core.arrays import Bools, Complexes, Floats, Ints
 from tieline_core.grid.keys import Kind
 from tieline_core.linalg.terms import Terms
+from tieline_core.methods.wlav.coupled_terminals import CoupledTerminals
 from tieline_core.model import terminals
 from tieline_core.model.entries import FROM, TO
 from tieline_core.model.equations import NetworkEquations
@@ -38,6 +41,8 @@ class InUse(NamedTuple):
     """By closed branch."""
     squares: Bools
     """By squared current: whether its gap is an equation."""
+    coupled: Bools
+    """By coupled terminal."""
 
 
 class _End(NamedTuple):
@@ -67,12 +72,18 @@ class BranchFlow:
     def __init__(self, equations: NetworkEquations) -> None:
         network = equations.network
         self.network = network
-        self._closed = np.flatnonzero(network.closed.all(axis=0))
+        is_pi_section = ~np.isin(np.arange(network.branch_count), network.part.grid.admittances.branch)
+        self._closed = np.flatnonzero(network.closed.all(axis=0) & is_pi_section)
         self._branches = network.part.grid.branches.take(self._closed)
-        with_ammeter = equations.terminal[equations.quantity == terminals.CURRENT]
-        self._metered = np.unique(with_ammeter[with_ammeter < 2 * network.node_count]) - network.node_count
-        """The buses whose injection has an ammeter."""
+        self.coupled = CoupledTerminals(network)
+        with_ammeter = np.unique(equations.terminal[equations.quantity == terminals.CURRENT])
+        is_injection = with_ammeter < 2 * network.node_count
+        self._metered = with_ammeter[is_injection | np.isin(with_ammeter, self.coupled.terminals)]
+        """The injections and the coupled ends that have an ammeter, as terminals."""
         self.keys, self._flow_pairs, self._square_columns = self._lay_out_pairs()
+        self._coupled_pairs = np.arange(len(self.keys) - len(self.coupled.terminals), len(self.keys))
+        self.coupled_powers = _powers(self._coupled_pairs)
+        """By coupled terminal: the unknown that stands for its power."""
         self.size = 2 * len(self.keys)
         """The length of a point."""
 
@@ -102,9 +113,9 @@ class BranchFlow:
         self.impedance = np.abs(impedance)
 
         self.squares = Terms.picking(self._square_columns)
-        """The squared currents: those of the closed branches, then those of the metered injections."""
-        self.square_powers = Terms.stacked([sent, self.powers[network.injection(self._metered)]])
-        self.square_voltages = Terms.stacked([near, _voltages(self._metered)])
+        """The squared currents: those of the closed branches, then those of the other terminals with an ammeter."""
+        self.square_powers = Terms.stacked([sent, self.powers[self._metered]])
+        self.square_voltages = Terms.stacked([near, _voltages(network.node[self._metered])])
         """By squared current: the power and the U that it must agree with."""
 
     def flat(self, state: Floats) -> Floats:
@@ -124,14 +135,17 @@ class BranchFlow:
         """The unknowns and equations in use, given what the observability analysis says of the network's pairs."""
         from_frame = frames[self._branches.from_bus]
         tied = (from_frame == frames[self._branches.to_bus]) & (from_frame >= 0)
-        injection_known = frames[self._metered] >= 0
+        injection_known = frames[self.network.node[self._metered]] >= 0
         is_ac = ~self.network.is_dc[self._branches.from_bus]
         unknown = np.append(free.ravel(), np.zeros(self.size - free.size, dtype=bool))
         unknown[2 * self._flow_pairs] = tied
         unknown[2 * self._flow_pairs + 1] = tied & is_ac
         unknown[self._square_columns] = np.append(tied, injection_known)
+        coupled = self.coupled.computable(frames)
+        unknown.reshape(-1, 2)[self._coupled_pairs] = coupled[:, None]
         ours = tied & self.owned
-        return InUse(unknown, drops=ours, twists=ours & is_ac, squares=np.append(ours, injection_known))
+        squares = np.append(ours, injection_known)
+        return InUse(unknown, ours, twists=ours & is_ac, squares=squares, coupled=coupled & self.coupled.is_ours)
 
     def gaps(self, point: Floats) -> Floats:
         """By how much each squared current exceeds what its power and voltage give."""
@@ -150,24 +164,31 @@ class BranchFlow:
         """The derivatives of `twists` at a point."""
         return self.across - (self.products * (1 / (self.products @ point))).imag
 
+    def coupled_misses(self, point: Floats) -> Complexes:
+        """By how much each coupled terminal's power exceeds what the voltages give."""
+        return self.coupled_powers @ point - self.coupled.powers(point)
+
     def _lay_out_pairs(self) -> tuple[Ints, Ints, Ints]:
         """The keys of all pairs, the pair of each closed branch's flow, and the column of each squared current."""
         network = self.network
         rows = network.part.rows
         lines = np.setdiff1d(self._closed, network.switches)
+        is_injection = self._metered < 2 * network.node_count
         keys = np.concatenate(
             [
                 network.keys,
                 Kind.BRANCH.keys(rows["branches"][lines]),
                 Kind.PRODUCT.keys(rows["branches"][self._closed]),
-                Kind.INJECTED_CURRENT.keys(rows["buses"][self._metered]),
+                Kind.INJECTED_CURRENT.keys(rows["buses"][network.node[self._metered[is_injection]]]),
+                Kind.TERMINAL_CURRENT.keys(self._metered[~is_injection]),
+                self.coupled.keys,
             ]
         )
         first_square = len(network.keys) + len(lines)
         flow_pairs = np.empty(network.branch_count, dtype=np.int64)
         flow_pairs[network.switches] = network.switch_pairs
         flow_pairs[lines] = np.arange(len(network.keys), first_square)
-        return keys, flow_pairs[self._closed], 2 * np.arange(first_square, len(keys))
+        return keys, flow_pairs[self._closed], 2 * (first_square + np.arange(len(self._closed) + len(self._metered)))
 
     def _terminal_powers(self, ends: list[_End]) -> Terms:
         network = self.network
@@ -178,9 +199,13 @@ class BranchFlow:
             entering = end.power + end.voltage * end.shunt.conj()
             powers += entering.placed(network.end(self._closed, end.side), count)
 
-        # An injection is the sum of the branch ends at its bus, of its shunt, and of its ports.
+        # An injection is the sum of the branch ends at its bus, of its shunts, and of its ports.
         buses = np.arange(network.node_count)
         powers += powers.placed(network.injection(network.node), count)
+        coupled = self.coupled.terminals
+        ends_of_coupled = np.flatnonzero(coupled >= 2 * network.node_count)
+        powers += self.coupled_powers[ends_of_coupled].placed(coupled[ends_of_coupled], count)
+        powers += self.coupled_powers.placed(network.injection(network.node[coupled]), count)
         powers += _voltages(buses, network.part.grid.buses.shunt.conj()).placed(network.injection(buses), count)
         powers += _powers(network.port_pairs).placed(network.injection(network.part.ports.bus), count)
         return powers
@@ -197,11 +222,11 @@ class BranchFlow:
                 entering = entering * self._branches.ratio**-2.0
             currents += entering.placed(network.end(self._closed, end.side), count)
         injected = Terms.picking(self._square_columns[len(self._closed) :])
-        return currents + injected.placed(network.injection(self._metered), count)
+        return currents + injected.placed(self._metered, count)
 
     def _hanging_ends(self) -> tuple[Ints, Complexes]:
         """The terminals of closed ends whose other end is open, and the admittance to ground that each then is."""
         network = self.network
         sides, branches = np.nonzero(network.closed & ~network.closed[::-1])
-        hanging = network.end(branches, sides)
+        hanging = np.setdiff1d(network.end(branches, sides), self.coupled.terminals)
         return hanging, network.entries.admittance[network.start[hanging]]

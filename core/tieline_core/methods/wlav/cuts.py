@@ -42,7 +42,7 @@ _TURNS = (0, 1)
 """The AC areas solve first in each iteration, and the DC areas second."""
 
 
-class _ElasticProgram:
+class ElasticProgram:
     """Loads a program into a solver, with x/scale + below − above = target for the unknowns at `places`.
 
     `below` and `above` are extra columns that are not negative, and cost `price` each.
@@ -183,7 +183,7 @@ class Cuts(Agreement):
     async def _answer(self, program: Program, numbering: Numbering, price: float) -> _Ending:
         """Be an area other than the root: answer each proposal, until the root says how it ended."""
         own_scale = numbering.scale[numbering.own_unknowns]
-        elastic = _ElasticProgram(self.linear, program, numbering.own_places, own_scale, price)
+        elastic = ElasticProgram(self.linear, program, numbering.own_places, own_scale, price)
         placeholder = Proposal(np.zeros(len(numbering.scale))).packed()
         solution = None
         while True:
@@ -219,7 +219,7 @@ class Printed(Agreement):
     async def solve(self, program: Program, scales: Floats, rough: bool) -> Floats:
         """Return the step in each of the program's unknowns, from where the areas first agree. It is never rough."""
         shared = await self.shared_unknowns(program, scales)
-        elastic = _ElasticProgram(self.linear, program, shared.places, shared.scale, price=0.0)
+        elastic = ElasticProgram(self.linear, program, shared.places, shared.scale, price=0.0)
         prices: Floats = np.full(len(shared.places), _PRINTED_FIRST_PRICE)
         others: Floats = np.zeros(len(shared.places))
         solution: Floats | None = None

@@ -30,9 +30,11 @@ from tieline_core.methods.wlav.branch_flow import BranchFlow
 from tieline_core.methods.wlav.consensus import Consensus
 from tieline_core.methods.wlav.cuts import Cuts, Printed
 from tieline_core.methods.wlav.linearisation import Linearisation
+from tieline_core.methods.wlav.losses import doubt_about_losses
 from tieline_core.methods.wlav.program import Program
-from tieline_core.methods.wlav.reading_rows import MODELLED, MeterRows, Rows, stacked
+from tieline_core.methods.wlav.reading_rows import MODELLED, MeterRows, ReadingRows, Rows, stacked
 from tieline_core.model.converters import LINK
+from tieline_protocol.capabilities import Capability
 
 _SETTLED = 0.05
 """What the linearisation may leave out, in sigmas."""
@@ -54,6 +56,11 @@ def require_passes(passes: int) -> None:
         raise InputError(f"the passes are 0, for as many as it takes, or more, not {passes}")
 
 
+def misfit_threshold(solver: Solver) -> float:
+    """The largest residual of least absolute values, in sigmas, that chance explains."""
+    return float(np.sqrt(_LESS_EFFICIENT) * threshold(solver.observability.reading_count))
+
+
 class Relaxation(Protocol):
     """A first pass that needs no point to linearise about."""
 
@@ -65,7 +72,7 @@ class Relaxation(Protocol):
 
 
 @dataclass(frozen=True)
-class _Pass:
+class Pass:
     """Where a pass ended. The numbers are those of all areas."""
 
     readings: MeterRows
@@ -84,6 +91,9 @@ class Wlav(Method):
 
     _linearisation: Linearisation
     _agreement: Agreement
+    _modelled: tuple[int, ...] = MODELLED
+    """The quantities that have rows. Any other reading is `ignored`."""
+    _reading_rows: type[ReadingRows] = ReadingRows
 
     def __init__(
         self, solver: Solver, passes: int, agreement: str = "cuts", relaxation: Relaxation | None = None
@@ -96,12 +106,14 @@ class Wlav(Method):
         sharing = solver.network.part.sharing
         self._is_owned = np.repeat(~np.isin(self._flows.keys, sharing.key[sharing.borrowed]), 2)
         self._has_agreement = False
+        self._any_coupled = False
+        """Whether any area has mutual impedances."""
 
     async def estimate(self, scan: Scan) -> Outcome:
         """The state with the least sum of residuals in sigmas."""
         solver = self.solver
         with solver.working_on(scan) as present:
-            present = present & np.isin(solver.model.meter_quantities, MODELLED)  # any other is `ignored`
+            present = present & np.isin(solver.model.meter_quantities, self._modelled)
             offered = present & ~solver.possible_readings.excludes(solver.targets, solver.sigmas)
             has_changed = await solver.in_any_area(not solver.has_observed(offered))
             if has_changed or not solver.is_warm or self._passes:
@@ -118,19 +130,21 @@ class Wlav(Method):
 
             last = passes[-1]
             sizes = self._linearisation.residuals_in_sigmas(last.readings, last.readings.rows.misses)
-            bad = sizes > self._threshold()
+            bad = sizes > misfit_threshold(solver)
             assessment = await self._assess(sizes, bad) if solver.settings.uncertainty else None
             outcome = conclude(solver, last.objective, assessment, bad | (present & ~offered))
             outcome.is_chi_square = False
             outcome.summary = self._summary(passes)
+            if self._passes and Capability.ANY_METERING in solver.exchange.capabilities:
+                outcome.doubt = await doubt_about_losses(solver, self._linearisation)
             solver.is_warm = True
             return outcome
 
-    def _threshold(self) -> float:
-        return np.sqrt(_LESS_EFFICIENT) * threshold(self.solver.observability.reading_count)
-
     async def _start(self, offered: Bools) -> None:
-        """Begin again at no load, with LCC links at their orders."""
+        """Begin again at no load, with LCC links at their orders.
+
+        A coupled transformer is too stiff to be linearised at equal voltages, so such a grid has a linear start.
+        """
         solver = self.solver
         await solver.observe(offered)
         state = await flat_start(solver.model, solver.exchange, solver.observability, solver.targets)
@@ -142,9 +156,14 @@ class Wlav(Method):
         if not self._has_agreement:
             self._agreement = await self._make_agreement()
             self._has_agreement = True
+            if Capability.ANY_METERING in solver.exchange.capabilities:
+                self._any_coupled = await solver.in_any_area(len(self._flows.coupled.terminals) > 0)
+        if self._any_coupled:
+            state = await solver.linear_start(solver.weigh(aim_all_currents=True))
         own_point = self._flows.flat(np.where(solver.network.is_node[:, None], state, orders))
         point = await self._agreement.added(np.flatnonzero(self._is_owned), own_point[self._is_owned])
-        self._linearisation = Linearisation(solver, self._flows, point)
+        readings = self._reading_rows(solver.model, self._flows, solver.observability.rows, solver.sigmas)
+        self._linearisation = Linearisation(solver, self._flows, point, readings)
 
     async def _make_agreement(self) -> Agreement:
         solver = self.solver
@@ -163,11 +182,11 @@ class Wlav(Method):
         printed.turn = 1 if is_dc_grid else 0
         return printed
 
-    async def _run_passes(self) -> list[_Pass]:
+    async def _run_passes(self) -> list[Pass]:
         solver = self.solver
         limit = self._passes or min(_MOST_PASSES, solver.settings.max_iterations)
         readings = self._linearisation.readings()
-        passes: list[_Pass] = []
+        passes: list[Pass] = []
         for number in range(limit):
             # A relaxed answer only serves to linearise about, so ADMM need not agree on it closely.
             is_relaxed = number == 0 and self._relaxation is not None
@@ -192,17 +211,23 @@ class Wlav(Method):
             rows = stacked([rows, linearisation.brake(number - _FREE_PASSES)])
         return linearisation.linear_program(rows)
 
-    async def _run_pass(self, program: Program, rows: Rows, is_rough: bool) -> _Pass:
+    async def _run_pass(self, program: Program, rows: Rows, is_rough: bool) -> Pass:
         solver = self.solver
         linearisation = self._linearisation
         solver.exchange.enter("agree")
         own_step = await self._agreement.solve(program, linearisation.scales, is_rough)
+        return await self._end_pass(program, rows, own_step)
+
+    async def _end_pass(self, program: Program, rows: Rows, own_step: Floats) -> Pass:
+        """Take the step that the areas have agreed on, and judge it."""
+        solver = self.solver
+        linearisation = self._linearisation
         step = await self._common_step(program, own_step)
         linearisation.move(step)
 
         predicted_misses = rows.misses - rows.slopes @ step
         readings = linearisation.readings()
-        bad = linearisation.residuals_in_sigmas(readings, predicted_misses) > self._threshold()
+        bad = linearisation.residuals_in_sigmas(readings, predicted_misses) > misfit_threshold(solver)
         totals = await solver.exchange.total(
             sums=[linearisation.objective(readings.rows), bad.sum()],
             maxima=[
@@ -214,7 +239,7 @@ class Wlav(Method):
         objective, bad_count = totals.sums.tolist()
         error, step_size, gap = totals.maxima.tolist()
         solver.steps.append(step_size)
-        return _Pass(readings, objective, error, gap, bad, int(bad_count))
+        return Pass(readings, objective, error, gap, bad, int(bad_count))
 
     async def _common_step(self, program: Program, own_step: Floats) -> Floats:
         """The step in every unknown. Each copy takes the owner's, or else that of those who solved for it."""
@@ -234,7 +259,7 @@ class Wlav(Method):
         solver.gauss_newton.state = state  # the assessment's step is towards least squares
         return replace(assessment, variances=_LESS_EFFICIENT * assessment.variances, normalized=sizes)
 
-    def _summary(self, passes: list[_Pass]) -> dict[str, float]:
+    def _summary(self, passes: list[Pass]) -> dict[str, float]:
         summary = {"linearisation_error": passes[-1].linearisation_error}
         if self._relaxation is not None:
             summary |= {"cone_gap": passes[-1].gap, "relaxed_cone_gap": passes[0].gap}

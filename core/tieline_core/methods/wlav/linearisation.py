@@ -28,29 +28,35 @@ _HARDEST_BRAKE = 1e-3
 class Linearisation:
     """For one set of readings: the unknowns and equations in use, and the point that the passes have reached."""
 
-    def __init__(self, solver: Solver, flows: BranchFlow, point: Floats) -> None:
+    def __init__(self, solver: Solver, flows: BranchFlow, point: Floats, readings: ReadingRows) -> None:
         observability = solver.observability
         self._solver = solver
-        self._readings = ReadingRows(solver.model, flows, observability.rows, solver.sigmas)
+        self._readings = readings
         self.flows = flows
         self.point = point
-        self.unknown, self.drops, self.twists, self.squares = flows.in_use(observability.frames, observability.free)
+        in_use = flows.in_use(observability.frames, observability.free)
+        self.unknown, self.drops, self.twists, self.squares, self._coupled = in_use
         self.typical_impedance = solver.network.part.typical_impedance
         self.sigma = observability.usual_weight**-0.5
         """That of a typical power meter."""
         is_voltage = np.repeat(kinds_of(flows.keys) == Kind.BUS, 2)
         self.scales = self.sigma * np.where(is_voltage, self.typical_impedance, 1.0)
         """By unknown: how large a difference between two areas' copies would matter."""
+        self._foreseen_misses = np.zeros(len(self._coupled), dtype=complex)
+        """By coupled terminal: what its linearised equation said of the last step. Areas that agree only roughly miss
+        even that, which no further pass would mend."""
 
     def move(self, step: Floats) -> None:
         """Move the point."""
+        if self._coupled.any():
+            self._foreseen_misses = self.flows.coupled_misses(self.point) + self._coupled_slopes() @ step
         self.point = self.point + step
         squared_voltages = self.point[1 : 2 * self._solver.network.node_count : 2]
         np.maximum(squared_voltages, _LEAST_SQUARED_VM, out=squared_voltages)
 
-    def readings(self) -> MeterRows:
-        """The scan's readings, linearised about the point."""
-        return self._readings.at(self.point, self._solver.targets, self._solver.sigmas)
+    def readings(self, step: Floats | float = 0.0) -> MeterRows:
+        """The scan's readings, linearised about the point, or about where this step would lead."""
+        return self._readings.at(self.point + step, self._solver.targets, self._solver.sigmas)
 
     def linear_program(self, rows: Rows) -> Program:
         """With every equation of the network replaced by its tangent."""
@@ -60,13 +66,19 @@ class Linearisation:
         return self.program([rows, *self.voltage_equations(), squares], np.zeros(flows.size), no_cones)
 
     def voltage_equations(self) -> list[Rows]:
-        """The drop and the angle across each branch, as exact rows in units of power."""
+        """The drop and the angle across each branch, and the coupled powers, as exact rows in units of power."""
         flows = self.flows
         impedance = np.maximum(flows.impedance, _SHORTEST_IN_EQUATIONS * self.typical_impedance)
-        return [
+        equations = [
             _equations(flows.drops, flows.drops @ self.point, self.drops, impedance),
             _equations(flows.twist_slopes(self.point), flows.twists(self.point), self.twists, impedance),
         ]
+        if self._coupled.any():
+            slopes = self._coupled_slopes()
+            misses = flows.coupled_misses(self.point)
+            equations.append(_equations(slopes.real, misses.real, self._coupled, 1.0))
+            equations.append(_equations(slopes.imag, misses.imag, self._coupled, 1.0))
+        return equations
 
     def program(self, pieces: list[Rows], costs: Floats, cones: Terms) -> Program:
         """The program of these rows, each divided by its sigma, over the unknowns that they touch."""
@@ -92,7 +104,10 @@ class Linearisation:
 
     def brake(self, passes: int) -> Rows:
         """A price on moving each flow, which rises with the `passes` that have had one."""
-        powers = self.flows.square_powers[np.flatnonzero(self.squares)]
+        flows = self.flows
+        powers = Terms.stacked(
+            [flows.square_powers[np.flatnonzero(self.squares)], flows.coupled_powers[np.flatnonzero(self._coupled)]]
+        )
         slopes = Terms.stacked([powers.real, powers.imag])
         sigma = max(_FIRST_BRAKE * self.sigma / _BRAKE_RISE**passes, _HARDEST_BRAKE * self.sigma)
         return Rows(slopes, np.zeros(slopes.count), np.full(slopes.count, sigma))
@@ -116,7 +131,15 @@ class Linearisation:
 
         impedance = np.maximum(flows.impedance, _SHORTEST_IN_ERRORS * self.typical_impedance)
         of_angles = (np.abs(flows.twists(self.point)) / (impedance * self.sigma))[self.twists]
-        return max(errors.max(initial=0) for errors in (of_readings, of_squares, of_angles))
+        of_coupled = self.coupled_errors() / self.sigma
+        return max(errors.max(initial=0) for errors in (of_readings, of_squares, of_angles, of_coupled))
+
+    def coupled_errors(self) -> Floats:
+        """By coupled terminal in use: what the last step's linearisation left out of its power."""
+        return np.abs(self.flows.coupled_misses(self.point) - self._foreseen_misses)[self._coupled]
+
+    def _coupled_slopes(self) -> Terms:
+        return self.flows.coupled_powers - self.flows.coupled.slopes(self.point)
 
     def residuals_in_sigmas(self, readings: MeterRows, misses: Floats) -> Floats:
         """By meter, for these misses of the rows. An exact reading has 0."""

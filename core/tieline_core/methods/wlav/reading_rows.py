@@ -124,12 +124,15 @@ class ReadingRows:
         values = targets[self._linear]
         sigmas = sigmas[self._linear]
         estimated = self._slopes @ point
-        # z² - h² = (z + h)(z - h). With 2z for z + h, a meter that wrongly reads next to 0 would outweigh the rest.
-        sizes = np.where(estimated > 0, np.sqrt(np.abs(estimated)), values + _UNKNOWN_SIZE * sigmas)
-        of_squares = sigmas * (values + np.maximum(sizes, values) + sigmas)
+        of_squares = self._sigmas_of_squares(values, sigmas, estimated)
         misses = np.where(self._is_squared, values**2, values) - estimated
         misses[self._angles] = wrap_angle(misses[self._angles])
         return MeterRows(Rows(self._slopes, misses, np.where(self._is_squared, of_squares, sigmas)), self._linear)
+
+    def _sigmas_of_squares(self, values: Floats, sigmas: Floats, estimated: Floats) -> Floats:
+        # z² - h² = (z + h)(z - h). With 2z for z + h, a meter that wrongly reads next to 0 would outweigh the rest.
+        sizes = np.where(estimated > 0, np.sqrt(np.abs(estimated)), values + _UNKNOWN_SIZE * sigmas)
+        return sigmas * (values + np.maximum(sizes, values) + sigmas)
 
     def _equivalent_powers(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
         """Liu et al.'s (32) to (43), taken along and across the power that was read, where their errors are apart.

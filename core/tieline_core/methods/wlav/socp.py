@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tieline_core.arrays import Floats
 from tieline_core.estimation.solver import Solver
 from tieline_core.linalg.terms import Terms
 from tieline_core.methods.wlav.estimator import Wlav, require_passes
@@ -41,21 +42,29 @@ class ConeRelaxation:
 
     def program(self, linearisation: Linearisation, rows: Rows) -> Program:
         """A cone for each squared current, and a cost on the losses that tightens it."""
+        costs = self.costs(linearisation)
+        return linearisation.program([rows, *linearisation.voltage_equations()], costs, self.cones(linearisation))
+
+    def costs(self, linearisation: Linearisation) -> Floats:
+        """By column of a point."""
         flows = linearisation.flows
         in_use = linearisation.squares
         impedance = np.append(flows.impedance, np.zeros(len(in_use) - len(flows.impedance)))
         impedance = np.maximum(impedance, _SHORTEST * linearisation.typical_impedance)
         costs = np.zeros(flows.size)
         costs[flows.squares.columns] = np.where(in_use, TIGHTENING * impedance / linearisation.sigma, 0.0)
+        return costs
 
-        # |P + jQ|² ≤ U·|I|² as a plain cone, with its two factors brought to a like size.
+    def cones(self, linearisation: Linearisation) -> Terms:
+        """Each |P + jQ|² ≤ U·|I|² as the four rows of a plain cone, with its two factors brought to a like size."""
+        flows = linearisation.flows
+        in_use = linearisation.squares
         size = np.maximum(np.abs(flows.square_powers @ linearisation.point), _LEAST_FLOW * linearisation.sigma)
         voltage = flows.square_voltages * size
         current = flows.squares * (1 / size)
         sides = [voltage + current, voltage - current, flows.square_powers.real * 2, flows.square_powers.imag * 2]
         cone_by_cone = (np.flatnonzero(in_use)[:, None] + len(size) * np.arange(len(sides))).ravel()
-        cones = Terms.stacked(sides)[cone_by_cone]
-        return linearisation.program([rows, *linearisation.voltage_equations()], costs, cones)
+        return Terms.stacked(sides)[cone_by_cone]
 
     def gap(self, linearisation: Linearisation) -> float:
         """The largest of the paper's gaps on the lines: U·U - K² - L², in per unit."""
