@@ -55,6 +55,12 @@ def meters_of(*groups: MeterGroup) -> Meters:
     return meters
 
 
+def evenly_spread(rows: Ints, count: int) -> Ints:
+    """Return `count` of the rows at even intervals, or all of them if they are fewer."""
+    count = min(max(count, 0), len(rows))
+    return rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
+
+
 def rows_of_meter(meters: Meters, meter_type: str, element: int, side: int) -> Ints:
     """Return the rows of `meters` that have this type, element and side."""
     place = meters_at(meter_type, [element], side).places()

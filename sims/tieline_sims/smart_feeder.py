@@ -25,10 +25,11 @@ class SmartFeeder:
     """A feeder whose loads and solar generators follow profiles, which are SimBench's or else synthetic.
 
     The first two thirds of the profiles are the history to learn from, and the rest is the test period. Every
-    generator that holds no voltage is taken as solar.
+    generator that holds no voltage is taken as solar. In `placement` 0 the AC flows are metered at the heads of the
+    feeders and their laterals. In any other, as many lines are drawn by lot in place of the laterals.
     """
 
-    def __init__(self, grid: Grid, seed: int = 0, simbench: bool = False) -> None:
+    def __init__(self, grid: Grid, seed: int = 0, simbench: bool = False, placement: int = 0) -> None:
         self.grid = grid
         self._seed = seed
         flow = PowerFlow(grid)
@@ -46,7 +47,7 @@ class SmartFeeder:
         ac_customers = customers[grid.buses.phase[customers] != DC]
         self.smart = injection_meters(grid, customers, ac_customers)
         """The smart meters: P at each bus with a load or a solar generator, and Q too where that bus is AC."""
-        self.scada = _scada_meters(flow)
+        self.scada = _scada_meters(flow, np.random.default_rng([seed, placement]) if placement else None)
 
         self._metered = MeteredGrid(flow, self.scada.followed_by(self.smart))
         sources = np.repeat([SOURCES.index("scada"), SOURCES.index("ami")], [len(self.scada), len(self.smart)])
@@ -93,15 +94,20 @@ class SmartFeeder:
         return replace(self.grid, loads=loads, generators=generators).scheduled_power()
 
 
-def _scada_meters(flow: PowerFlow) -> Meters:
+def _scada_meters(flow: PowerFlow, random: np.random.Generator | None) -> Meters:
     """Return the live meters: voltages at the substation and the converters, a few AC flows, and every DC flow."""
     grid = flow.grid
     closed = np.flatnonzero(flow.network.closed.all(axis=0))
     is_dc_line = grid.buses.phase[grid.branches.from_bus] == DC
     heads = _feeder_heads(grid, closed)
+    heads = heads[~is_dc_line[heads]]
+    if random is not None:
+        outlets = heads[~np.isin(grid.branches.from_bus[heads], grid.loads.bus)]
+        others = np.setdiff1d(closed[~is_dc_line[closed]], outlets)
+        heads = np.union1d(outlets, random.choice(others, len(heads) - len(outlets), replace=False))
     meters = meters_of(
         ("vm", np.union1d(np.flatnonzero(grid.buses.reference), grid.converters.bus)),
-        ("p_flow q_flow", heads[~is_dc_line[heads]]),
+        ("p_flow q_flow", heads),
         ("dc_vm", grid.converters.dc_bus),
         ("dc_p_flow", closed[is_dc_line[closed]]),
     )

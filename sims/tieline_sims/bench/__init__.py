@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 """Takes the steps of a benchmark and yields them in turn. It may show a bar meanwhile."""
 
+Step = Callable[["Findings"], None]
+"""One piece of a benchmark, which adds what it measures to the findings."""
+
 
 @dataclass(frozen=True)
 class BenchmarkSettings:

@@ -1,7 +1,7 @@
 """What crosses the wire, counted at the sockets of real processes.
 
-Each setup estimates a first scan and a next one, whose traffic is counted. It then estimates one more scan at each
-link delay, which a relay adds, and those are timed.
+There are three parts: the default method over whole series (`default_traffic`), each paper's scheme beside ours
+(`paper_traffic`), and here every method and coupling at each count of areas. `counted_scans` measures one setup.
 """
 
 from __future__ import annotations
@@ -9,29 +9,26 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 
-from tieline.launcher.session import Session, real_team
 from tieline.report.plots import Curve, Plot
 from tieline_core.errors import TielineError
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.methods.table import METHODS
-from tieline_core.results.result import Result
-from tieline_sims.bench import BenchmarkSettings, Progress
+from tieline_sims.bench import BenchmarkSettings
 from tieline_sims.bench.cases import BYTES_PER_READING, load_case, machine, moving_scans
-from tieline_sims.bench.default_traffic import default_traffic
-from tieline_sims.bench.relay import Relay
+from tieline_sims.bench.counted_scans import SCANS_NEEDED, add_scans, count_scans
+from tieline_sims.bench.default_traffic import default_steps
+from tieline_sims.bench.paper_traffic import paper_steps
 from tieline_sims.figures import Figure, Findings, Row
 from tieline_sims.studies.tracking_grids import SYSTEMS
 
-DELAYS_MS = (0, 10, 50)
-"""One way, on every link."""
+_LONGEST_SCAN_SECONDS = 2.0
+"""A scan that would take longer is left out, to keep the whole benchmark within a quarter of an hour."""
 
-_LONGEST_SCAN_SECONDS = 4.0
-"""A scan that would take longer is left out, to keep the whole benchmark bearable."""
-
-_SETTLING_SCANS = 6
-"""A method that follows a series gets so many scans to learn its noise. The last of them counts as its next scan."""
+_AREA_COUNTS = [2, 4, 8]
+_MANY_AREAS = [16, 32]
+"""Most of the time then goes into starting processes, so only the large grid is run in these."""
 
 _LONGEST_STATUS = 120
 """The text of a refusal is cut to this many characters, to fit in a table."""
@@ -59,21 +56,13 @@ _HEADLINE = Setup("case9241pegase", "wls", "coordinator", 8)
 """The setup whose next scan has targets to meet."""
 
 
-@dataclass(frozen=True)
-class _Measured:
-    first: Result
-    next: Result
-    milliseconds: dict[str, float | None]
-    """The time of a next scan at each delay, by its column. It is None where the scan was left out."""
-
-
 def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setup]:
     """Return every method and coupling at each count of areas, on `case` or else on a small grid.
 
     Without `case`, tracking is also compared with its baselines, and a full run adds a large grid.
     """
-    if not counts:
-        counts = [2] if quick else [2, 4, 8, 16, 32]
+    on_large_grid = counts or _AREA_COUNTS + _MANY_AREAS
+    counts = counts or ([2] if quick else _AREA_COUNTS)
     chosen = []
     for method, entry in METHODS.items():
         if entry.is_baseline:
@@ -88,7 +77,7 @@ def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setu
     if not quick:
         chosen += _tracking_setups("case118")
         for exact_coupling in ("coordinator", "tree"):
-            chosen += [Setup(_HEADLINE.case, _HEADLINE.method, exact_coupling, count) for count in counts]
+            chosen += [Setup(_HEADLINE.case, _HEADLINE.method, exact_coupling, count) for count in on_large_grid]
     return chosen
 
 
@@ -108,102 +97,53 @@ def _tracking_setups(case: str) -> list[Setup]:
 @cache
 def _grid_and_scans(case: str) -> tuple[Grid, list[Measurements]]:
     grid = load_case(case)
-    return grid, moving_scans(grid, _SETTLING_SCANS + len(DELAYS_MS))
-
-
-def _measure(setup: Setup) -> _Measured:
-    grid, scans = _grid_and_scans(setup.case)
-    options = Options(setup.method, setup.coupling, uncertainty=False, sweeps=setup.sweeps)
-    areas = SYSTEMS[setup.case].division if setup.sweeps else setup.areas
-    relay = Relay()
-    try:
-        with Session(grid, areas, options, partial(real_team, reroute=relay.reroute)) as session:
-            first = session.estimate(scans[0])
-            following = session.estimate(scans[1])
-            if METHODS[setup.method].needs_times:
-                for scan in scans[2:_SETTLING_SCANS]:
-                    following = session.estimate(scan)
-
-            milliseconds: dict[str, float | None] = {}
-            for delay, scan in zip(DELAYS_MS, scans[_SETTLING_SCANS:], strict=True):
-                relay.delay = delay / 1000
-                expected_seconds = 2 * relay.delay * following.traffic["rounds"] + following.seconds
-                column = f"ms_at_{delay}_ms"
-                milliseconds[column] = None
-                if expected_seconds < _LONGEST_SCAN_SECONDS:
-                    milliseconds[column] = session.estimate(scan).seconds * 1000
-    finally:
-        relay.close()
-    return _Measured(first, following, milliseconds)
+    return grid, moving_scans(grid, SCANS_NEEDED)
 
 
 def traffic(settings: BenchmarkSettings) -> Findings:
-    """Measure the default method over whole series, and then every method and coupling without error bars."""
-    findings = default_traffic(settings.quick, settings.grid, settings.area_counts)
+    """Measure the default method, the papers' schemes, and every method and coupling. `--grid` leaves out the papers."""
+    steps = default_steps(settings.quick, settings.grid, settings.area_counts)
     if not settings.defaults_only:
-        findings.include(traffic_of(setups(settings.quick, settings.grid, settings.area_counts), settings.progress))
-    return findings
-
-
-def traffic_of(chosen: list[Setup], progress: Progress = iter) -> Findings:
-    """Measure these setups in turn, and return their traffic in all, by stage and by link."""
+        if settings.grid is None:
+            steps += paper_steps(settings.quick)
+        too_slow: set[tuple[str, str, str]] = set()
+        chosen = setups(settings.quick, settings.grid, settings.area_counts)
+        steps += [partial(_add_setup, setup, too_slow) for setup in chosen]
     notes = [
         f"On {machine()}. Raw bytes are {BYTES_PER_READING} for each reading's value. Delays are one way, on every "
-        f"link; a time is left out where it would exceed {_LONGEST_SCAN_SECONDS:.0f} s, as are more areas once a scan "
-        "does."
+        f"link. In the table of all methods, a time is left out where it would exceed {_LONGEST_SCAN_SECONDS:.0f} s, "
+        "as are more areas once a scan does."
     ]
-    findings = Findings("Traffic", notes, tables={"traffic": [], "stages": [], "links": []})
-    too_slow = set()
-    for setup in progress(chosen):
-        at_any_count = (setup.case, setup.method, setup.coupling)
-        if at_any_count in too_slow and not setup.sweeps:
-            _add_unmeasured(findings, setup, "left out: slow with fewer areas")
-            continue
-        try:
-            measured = _measure(setup)
-        except TielineError as error:
-            _add_unmeasured(findings, setup, f"refused: {error}"[:_LONGEST_STATUS])
-            continue
-        if measured.next.seconds > _LONGEST_SCAN_SECONDS:
-            too_slow.add(at_any_count)
-        _add_scan(findings, setup, "first", measured.first, milliseconds={})
-        row = _add_scan(findings, setup, "next", measured.next, measured.milliseconds)
-        if setup == _HEADLINE:
-            findings.figures += [
-                Figure("next scan, case9241pegase in 8 areas, wls: rounds", 5, row["rounds"]),
-                Figure("next scan, case9241pegase in 8 areas, wls: share of the raw bytes", 0.15, row["share_of_raw"]),
-            ]
-    findings.plots = _plots([row for row in findings.tables["traffic"] if "bytes" in row and not row["sweeps"]])
+    findings = Findings("Traffic", notes)
+    for step in settings.progress(steps):
+        step(findings)
+    findings.plots = _plots([row for row in findings.tables.get("traffic", []) if "bytes" in row and not row["sweeps"]])
     return findings
 
 
-def _add_unmeasured(findings: Findings, setup: Setup, reason: str) -> None:
-    findings.tables["traffic"].append(asdict(setup) | {"scan": "first", "status": reason})
-
-
-def _add_scan(
-    findings: Findings, setup: Setup, scan: str, result: Result, milliseconds: dict[str, float | None]
-) -> Row:
-    """Add one scan's rows to the three tables, and return the one with its totals."""
-    counted = result.traffic
-    labels = asdict(setup) | {"scan": scan}
-    raw_bytes = BYTES_PER_READING * len(result.scan)
-    busiest_seconds = max(area["busy_seconds"] for area in result.summary["areas"])
-    row = {
-        **labels,
-        "rounds": counted["rounds"],
-        "messages": counted["messages"],
-        "bytes": counted["bytes"],
-        "raw_bytes": raw_bytes,
-        "share_of_raw": counted["bytes"] / raw_bytes,
-        "busiest_area_ms": busiest_seconds * 1000,
-        **milliseconds,
-        "status": result.status,
-    }
-    findings.tables["traffic"].append(row)
-    findings.tables["stages"] += [labels | stage for stage in counted["stages"]]
-    findings.tables["links"] += [labels | link for link in counted["links"]]
-    return row
+def _add_setup(setup: Setup, too_slow: set[tuple[str, str, str]], findings: Findings) -> None:
+    """Measure one setup without error bars. `too_slow` has the cases, methods and couplings that were so before."""
+    table = findings.tables.setdefault("traffic", [])
+    at_any_count = (setup.case, setup.method, setup.coupling)
+    if at_any_count in too_slow and not setup.sweeps:
+        table.append(asdict(setup) | {"scan": "first", "status": "left out: slow with fewer areas"})
+        return
+    grid, scans = _grid_and_scans(setup.case)
+    options = Options(setup.method, setup.coupling, uncertainty=False, sweeps=setup.sweeps)
+    areas = SYSTEMS[setup.case].division if setup.sweeps else setup.areas
+    try:
+        counted = count_scans(grid, areas, options, scans, _LONGEST_SCAN_SECONDS)
+    except TielineError as error:
+        table.append(asdict(setup) | {"scan": "first", "status": f"refused: {error}"[:_LONGEST_STATUS]})
+        return
+    if counted.next.seconds > _LONGEST_SCAN_SECONDS:
+        too_slow.add(at_any_count)
+    _, row = add_scans(findings, ("traffic", "stages", "links"), asdict(setup), counted)
+    if setup == _HEADLINE:
+        findings.figures += [
+            Figure("next scan, case9241pegase in 8 areas, wls: rounds", 5, row["rounds"]),
+            Figure("next scan, case9241pegase in 8 areas, wls: share of the raw bytes", 0.15, row["share_of_raw"]),
+        ]
 
 
 def _plots(rows: list[Row]) -> list[Plot]:

@@ -1,13 +1,14 @@
 """The test systems of Liu et al. (2022): IEEE 33 and IEEE 123 with smart meters, SCADA and D-PMUs.
 
 The paper gives the redundancy, which is the number of readings for each unknown, and names a few of the meters. The
-places of the others are our own choice.
+others are evenly spread in the first placement, and drawn by lot in each further one.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from tieline_core.grid.tables import Grid
 from tieline_core.measurements.meters import CODES, Meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.model.power_flow import PowerFlow
-from tieline_sims.metering import FROM_END, TO_END, meters_at, meters_of
+from tieline_sims.metering import FROM_END, TO_END, evenly_spread, meters_at, meters_of
 from tieline_sims.simulation import MeteredGrid
 
 NO_PMU = "no PMU"
@@ -45,9 +46,13 @@ LEAST_VALUE = 1e-7
 _LEAST_CURRENT = 1e-4
 """In per unit. A line with less current gets no meter, since the angle of no current means nothing."""
 
-LEAST_GROSS_SIGMAS = 10
-MOST_GROSS_SIGMAS = 30
-"""A bad reading is off by between so many sigmas."""
+_GROSS_SHARES = (0.1, 1.0)
+_GROSS_SIGMAS = (10, 300)
+"""A bad reading is off by such a share of its value, as those of the paper's Table X are, but within so many sigmas.
+The paper asks only for more than 5 sigmas, which plain least squares would hardly feel."""
+
+_Choice = Callable[[Ints, int], Ints]
+"""Chooses so many of some rows, or all of them if they are fewer."""
 
 
 @dataclass(frozen=True)
@@ -76,21 +81,25 @@ class FeederSystem:
     """The true state."""
     sigmas: Floats
     """Each reading's sigma, in per unit."""
+    shares: Floats
+    """The same as a share of its value. An angle has that of its PMU's magnitudes."""
 
     def scan(self, seed: int, sample: int, bad: int = 0, factors: Floats | float = 1.0) -> Measurements:
         """Draw one sample. `bad` of its readings get a gross error, and then all are multiplied by `factors`."""
         random = np.random.default_rng([seed, sample])
         errors_in_sigmas = random.standard_normal(len(self.sigmas))
-        sizes = random.uniform(LEAST_GROSS_SIGMAS, MOST_GROSS_SIGMAS, bad)
-        signs = random.choice([-1, 1], bad)
-        bad_rows = random.choice(len(self.sigmas), bad, replace=False)
-        errors_in_sigmas[bad_rows] = sizes * signs
+        # The kinds of meter take turns, or a few dozen samples could miss the kinds that matter most.
+        kinds, kind = np.unique(self.metered.meters.type + self.shares, return_inverse=True)
+        turns = (sample * bad + np.arange(bad)) % len(kinds)
+        bad_rows = np.array([random.choice(np.flatnonzero(kind == turn)) for turn in turns], dtype=int)
+        sizes = np.clip(random.uniform(*_GROSS_SHARES, bad) / self.shares[bad_rows], *_GROSS_SIGMAS)
+        errors_in_sigmas[bad_rows] = sizes * random.choice([-1, 1], bad)
         values = self.metered.true_values(self.state) + errors_in_sigmas * self.sigmas
         return self.metered.scan(values * factors, self.sigmas)
 
 
 @cache
-def system(name: str, slots: int, feeder: Path | None = None) -> FeederSystem:
+def system(name: str, slots: int, feeder: Path | None = None, placement: int = 0, seed: int = 0) -> FeederSystem:
     """Build a test system by name. IEEE 123 is read from `feeder`, which is its master file or that file's folder.
 
     `slots` is the paper's D. A scan holds each PMU reading 2D + 1 times: at its own time, and D samples each side.
@@ -104,7 +113,8 @@ def system(name: str, slots: int, feeder: Path | None = None) -> FeederSystem:
         named = _NAMED_ON_IEEE_33
     flow = PowerFlow(grid)
     state = flow.solve()
-    smart, scada, pmu = _place_meters(flow, state, _REDUNDANCY[name], named)
+    choose = partial(_by_lot, np.random.SeedSequence([seed, placement])) if placement else evenly_spread
+    smart, scada, pmu = _place_meters(flow, state, _REDUNDANCY[name], named, choose)
     if name == NO_PMU:
         smart = meters_at("p_inj q_inj", grid.loads.bus)
         pmu = Meters.of()
@@ -115,7 +125,7 @@ def system(name: str, slots: int, feeder: Path | None = None) -> FeederSystem:
     sigmas = np.maximum(shares * np.abs(metered.true_values(state)), LEAST_VALUE)
     is_angle = np.isin(metered.meters.type, [CODES["va"], CODES["i_ang"], CODES["i_inj_ang"]])
     sigmas[is_angle] = np.radians(_PMU_ANGLE_DEGREES)
-    return FeederSystem(metered, state, sigmas)
+    return FeederSystem(metered, state, sigmas, shares)
 
 
 def _ieee_33() -> Grid:
@@ -125,7 +135,7 @@ def _ieee_33() -> Grid:
 
 
 def _ieee_123(path: Path) -> Grid:
-    """Read the feeder without its mutual impedances, which the cone program cannot model."""
+    """Read the feeder without its mutual impedances, as the paper does."""
     if path.is_dir():
         masters = [file for file in path.iterdir() if file.name.lower().endswith("master.dss")]
         if len(masters) != 1:
@@ -135,7 +145,7 @@ def _ieee_123(path: Path) -> Grid:
 
 
 def _place_meters(
-    flow: PowerFlow, state: Floats, redundancy: float, named: _NamedMeters
+    flow: PowerFlow, state: Floats, redundancy: float, named: _NamedMeters, choose: _Choice
 ) -> tuple[Meters, Meters, Meters]:
     """Return the smart meters, the SCADA meters and the PMUs' meters.
 
@@ -147,19 +157,21 @@ def _place_meters(
     buses = np.flatnonzero(flow.network.part.nodes.alive)
     smart = meters_at("p_inj q_inj", np.setdiff1d(grid.loads.bus, named.pmu_injections))
     readings_left = round(redundancy * 2 * len(buses)) - len(smart)
-    pmu = _pmu_meters(grid, buses, lines, named, readings_left / 2)
-    scada = _scada_meters(buses, lines, named, readings_left - len(pmu))
+    pmu = _pmu_meters(grid, buses, lines, named, readings_left / 2, choose)
+    scada = _scada_meters(buses, lines, named, readings_left - len(pmu), choose)
     return smart, scada, pmu
 
 
-def _pmu_meters(grid: Grid, buses: Ints, lines: Ints, named: _NamedMeters, least_readings: float) -> Meters:
-    """Spread PMUs evenly, after the named ones, until they give enough readings.
+def _pmu_meters(
+    grid: Grid, buses: Ints, lines: Ints, named: _NamedMeters, least_readings: float, choose: _Choice
+) -> Meters:
+    """Add PMUs, after the named ones, until they give enough readings.
 
     A PMU reads the voltage of its bus and the currents of the lines that leave it.
     """
     other_buses = np.setdiff1d(buses, named.pmu_buses)
     for added in range(len(buses)):
-        pmu_buses = np.union1d(named.pmu_buses, _evenly_spread(other_buses, added)).astype(int)
+        pmu_buses = np.union1d(named.pmu_buses, choose(other_buses, added)).astype(int)
         leaving = lines[np.isin(grid.branches.from_bus[lines], pmu_buses)]
         meters = meters_of(
             ("vm va", pmu_buses),
@@ -171,18 +183,18 @@ def _pmu_meters(grid: Grid, buses: Ints, lines: Ints, named: _NamedMeters, least
     return meters
 
 
-def _scada_meters(buses: Ints, lines: Ints, named: _NamedMeters, count: int) -> Meters:
-    """Return `count` meters: the named ones, and then P, Q, current and voltage in equal parts, evenly spread."""
+def _scada_meters(buses: Ints, lines: Ints, named: _NamedMeters, count: int, choose: _Choice) -> Meters:
+    """Return `count` meters: the named ones, and then P, Q, current and voltage in equal parts."""
     quarter = (count - len(named.scada)) // 4
     on_lines = meters_of(
-        ("p_flow q_flow", _evenly_spread(lines[1:], quarter)),
-        ("i_mag", _evenly_spread(lines, quarter), TO_END),
+        ("p_flow q_flow", choose(lines[1:], quarter)),
+        ("i_mag", choose(lines, quarter), TO_END),
     )
     meters = named.scada.followed_by(on_lines)
-    return meters.followed_by(meters_at("vm", _evenly_spread(buses, count - len(meters))))
+    return meters.followed_by(meters_at("vm", choose(buses, count - len(meters))))
 
 
-def _evenly_spread(rows: Ints, count: int) -> Ints:
-    """Return `count` of the rows at even intervals, or all of them if they are fewer."""
-    count = min(max(count, 0), len(rows))
-    return rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
+def _by_lot(seeds: np.random.SeedSequence, rows: Ints, count: int) -> Ints:
+    """Return `count` of the rows. The same rows are always shuffled alike, so a larger count only adds to them."""
+    random = np.random.default_rng([*seeds.generate_state(2), len(rows)])
+    return np.sort(random.permutation(rows)[: max(count, 0)])

@@ -1,255 +1,182 @@
 """Liu, Li, Wang, Yu, Ji, Xi and Wu (2022), section IV: feeders with smart meters, SCADA and D-PMUs.
 
-Most of the paper's tables give the mean voltage error of its cone program as the window of PMU samples widens, beside
-those of Gauss-Newton baselines. D is the number of samples each side of a scan. Table X is about conforming bad data:
-wrong readings that agree with one another, so that they are hard to tell from a true state.
+Most of the paper's tables give four indices of its cone program as the window of PMU samples widens, beside those of
+two Gauss-Newton baselines. D is the number of samples each side of a scan. WLAV-SOCP is the paper's single relaxed
+program, and `socp` is our own scheme. Table X is about conforming bad data (`feeder_conforming`).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from tieline.launcher.session import Session
 from tieline.report.plots import Curve, Plot
-from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
 from tieline_sims.figures import Figure, Findings, Row
-from tieline_sims.metering import FROM_END, TO_END, meters_at, rows_of_meter
+from tieline_sims.metering import meters_at
 from tieline_sims.simulation import ANGLE, MAGNITUDE, MeteredGrid
-from tieline_sims.studies.feeder_metering import (
-    HIGH_REDUNDANCY,
-    IEEE_123,
-    LEAST_GROSS_SIGMAS,
-    LEAST_VALUE,
-    LOW_REDUNDANCY,
-    MOST_GROSS_SIGMAS,
-    NO_PMU,
-    FeederSystem,
-    system,
-)
+from tieline_sims.studies.feeder_conforming import add_table_x
+from tieline_sims.studies.feeder_metering import IEEE_123, LEAST_VALUE, NO_PMU, FeederSystem, system
+from tieline_sims.studies.feeder_tables import CONE_PROGRAMS, ESTIMATORS, INDICES, IRLS, TABLES, WLS, PaperTable
 from tieline_sims.studies.settings import Settings
 
-_VOLTAGE_ERROR = "voltage error (%)"
-
-_TABLE_X_SLOTS = {"wls": 0, "linear-wlav": 0, "robust": 0, "socp": 1}
-"""The methods that get the conforming errors, each with its D."""
+_TABLE_V = {25: 75, 50: 11, 100: 0}
+"""By limit on the iterations: how many of the paper's 250 runs of WLAV-GN had not converged."""
 
 
-@dataclass(frozen=True)
-class _Contender:
-    """One row of a table: a method with its D, and the voltage error in percent that the paper gives for it."""
+class _Job(NamedTuple):
+    """One estimator on the samples of one of the paper's tables."""
 
-    label: str
-    method: str
+    table: PaperTable
+    estimator: str
     slots: int
-    published: float | None
 
 
 @dataclass(frozen=True)
-class _PaperTable:
-    """One of the paper's tables of voltage errors, which are in percent."""
+class _Run:
+    """What one estimator made of the samples of one placement."""
 
-    name: str
-    system: str
-    bad_readings: int
-    socp_errors: tuple[float, ...]
-    """By D."""
-    wls_error: float
-    wlav_error: float
-
-    def contenders(self) -> list[_Contender]:
-        """Return the baselines, and then the cone program at each D."""
-        contenders = [
-            _Contender("WLS", "wls", 0, self.wls_error),
-            _Contender("Gauss-Newton WLAV", "linear-wlav", 0, self.wlav_error),
-            _Contender("robust", "robust", 0, None),
-        ]
-        for slots, error in enumerate(self.socp_errors):
-            contenders.append(_Contender(f"socp, D = {slots}", "socp", slots, error))
-        return contenders
+    means: Row
+    """Over the samples that have an estimate."""
+    statuses: list[str]
+    iterations: list[int]
 
 
-_TABLES = (
-    _PaperTable("IV", NO_PMU, 0, (0.7018,), 0.5767, 0.4804),
-    _PaperTable("VI and VII", LOW_REDUNDANCY, 0, (0.0482, 0.0250, 0.0196, 0.0164), 0.1138, 0.0356),
-    _PaperTable("VIII", HIGH_REDUNDANCY, 0, (0.0445, 0.0235, 0.0171, 0.0140), 0.0761, 0.0264),
-    _PaperTable("IX", HIGH_REDUNDANCY, 1, (0.0467, 0.0240, 0.0175, 0.0143), 0.1819, 0.0284),
-    _PaperTable("XI", IEEE_123, 0, (0.0255, 0.0155, 0.0099, 0.0076), 0.0133, 0.0158),
-    _PaperTable("XII", IEEE_123, 3, (0.0264, 0.0155, 0.0099, 0.0075), 0.0155, 0.0160),
-)
-
-
-@dataclass(frozen=True)
-class _ConformingError:
-    """One wrong reading of Table X."""
-
-    meter_type: str
-    branch: int
-    """The row of the branch."""
-    side: int
-    sample: int
-    """Which of a PMU's samples in the window is wrong."""
-    factor: float
-    """The paper's wrong value over its true one."""
-
-
-CONFORMING = {
-    1: (
-        _ConformingError("i_mag", 4, FROM_END, sample=1, factor=133.6582 / 121.6582),
-        _ConformingError("p_flow", 5, TO_END, sample=0, factor=437.6068 / 364.4283),
-    ),
-    2: (
-        _ConformingError("i_mag", 0, FROM_END, sample=2, factor=237.0729 / 197.2925),
-        _ConformingError("p_flow", 0, FROM_END, sample=0, factor=1445.9194 / 1219.3742),
-    ),
-    3: (
-        _ConformingError("i_mag", 1, FROM_END, sample=1, factor=161.2107 / 179.4144),
-        _ConformingError("i_mag", 17, FROM_END, sample=1, factor=36.1718 / 18.0837),
-        _ConformingError("p_flow", 21, FROM_END, sample=0, factor=205.8947 / 313.1989),
-    ),
-}
-"""The cases of Table X, by their numbers."""
-
-
-def _job(name: str, method: str, slots: int, bad: int, count: int, seed: int, feeder: Path | None) -> Row:
-    """Estimate `count` samples of a test system, each with `bad` bad readings. This is one job of the study.
-
-    Returns the means over the samples that converged, and how many did not.
-    """
-    tested = system(name, slots, feeder)
-    grid = tested.metered.grid
-    load_meters = MeteredGrid(tested.metered.flow, meters_at("p_inj q_inj", np.unique(grid.loads.bus)))
-    scores = []
-    with Session(grid, 1, Options(method, uncertainty=False)) as session:
-        for sample in range(count):
-            result = session.estimate(tested.scan(seed, sample, bad))
-            if result.status == "ok":
-                scores.append(_scored(result, tested, load_meters))
-
-    row: Row = {_VOLTAGE_ERROR: np.nan}
-    if scores:
-        for column in scores[0]:
-            row[column] = float(np.mean([score[column] for score in scores]))
-    row["not converged"] = count - len(scores)
-    row["most iterations"] = max((score["iterations"] for score in scores), default=0)
-    return row
+def _run_job(job: _Job, placements: int, count: int, seed: int, feeder: Path | None) -> list[_Run]:
+    """Estimate `count` samples of each placement. This is one job of the study."""
+    runs = []
+    for placement in range(placements):
+        tested = system(job.table.system, job.slots, feeder, placement, seed)
+        grid = tested.metered.grid
+        load_meters = MeteredGrid(tested.metered.flow, meters_at("p_inj q_inj", np.unique(grid.loads.bus)))
+        samples = range(placement * count, (placement + 1) * count)
+        with Session(grid, 1, ESTIMATORS[job.estimator]) as session:
+            results = [session.estimate(tested.scan(seed, sample, job.table.bad_readings)) for sample in samples]
+        estimates = [result for result in results if result.has_tables]
+        scores = [_scored(result, tested, load_meters) for result in estimates] or [dict.fromkeys(INDICES, np.nan)]
+        means = {column: float(np.mean([score[column] for score in scores])) for column in scores[0]}
+        runs.append(_Run(means, [one.status for one in results], [one.summary["iterations"] for one in estimates]))
+    return runs
 
 
 def _scored(result: Result, tested: FeederSystem, load_meters: MeteredGrid) -> Row:
-    """Return the errors and the cost of one estimate. The injections are compared at `load_meters`."""
-    is_alive = load_meters.flow.network.part.nodes.alive
-    buses = np.flatnonzero(is_alive)
-    estimated = result.tables.state[buses]
-    true = tested.state[buses]
+    """Return the indices (61) to (64) and the cost of one estimate. The injections are compared at `load_meters`."""
+    part = load_meters.flow.network.part
+    buses = np.flatnonzero(part.nodes.alive)
+    errors = (result.tables.state - tested.state)[: len(part.own)]
+    # The paper's (58) sets the angles of the source, and counts the others from there.
+    sources = np.flatnonzero(part.nodes.reference)
+    origin = np.zeros(part.island_count)
+    origin[part.nodes.island[sources]] = errors[sources, ANGLE]
     true_powers = load_meters.true_values(tested.state)
     power_errors = np.abs(load_meters.true_values(result.tables.state) - true_powers)
     kw_a_phase = 1000 * load_meters.grid.base_mva / 3
-    return {
-        _VOLTAGE_ERROR: 100 * np.abs(estimated[:, MAGNITUDE] / true[:, MAGNITUDE] - 1).mean(),
-        "angle error (degree)": np.degrees(np.abs(estimated[:, ANGLE] - true[:, ANGLE])).mean(),
-        "injection error (%)": 100 * (power_errors / np.maximum(np.abs(true_powers), LEAST_VALUE)).mean(),
-        "injection error (kW a phase)": kw_a_phase * power_errors.mean(),
+    indices = (
+        100 * np.abs(errors[buses, MAGNITUDE] / tested.state[buses, MAGNITUDE]).mean(),
+        np.degrees(np.abs(errors[:, ANGLE] - origin[part.nodes.island])[buses]).mean(),
+        100 * (power_errors / np.maximum(np.abs(true_powers), LEAST_VALUE)).mean(),
+        kw_a_phase * power_errors.mean(),
+    )
+    return dict(zip(INDICES, indices, strict=True)) | {
+        "angle error on the PMUs' clock (degree)": np.degrees(np.abs(errors[buses, ANGLE])).mean(),
         "ms": 1000 * result.seconds,
-        "iterations": result.summary["iterations"],
         "cone gap": result.summary.get("cone_gap", np.nan),
     }
 
 
-def conforming(case: int, method: str, seed: int) -> list[Row]:
-    """Estimate one case of Table X, and return a row for each wrong reading, with what the method made of it."""
-    slots = _TABLE_X_SLOTS[method]
-    tested = system(HIGH_REDUNDANCY, slots)
-    factors = np.ones(len(tested.sigmas))
-    wrong_rows = []
-    for error in CONFORMING[case]:
-        samples = rows_of_meter(tested.metered.meters, error.meter_type, error.branch, error.side)
-        # Without a window there is one sample only.
-        wrong_row = samples[error.sample] if slots else samples[0]
-        factors[wrong_row] = error.factor
-        wrong_rows.append(wrong_row)
-    with Session(tested.metered.grid, 1, Options(method)) as session:
-        result = session.estimate(tested.scan(seed, case, factors=factors))
-    if not result.has_tables:
-        return [{"case": case, "method": method, "status": "failed"}]
-
-    readings = result.columns("measurements")
-    true_values = tested.metered.true_values(tested.state) / result.scan.readings.scale
-    rows = []
-    for wrong_row in wrong_rows:
-        row: Row = {"case": case, "method": method, "true": true_values[wrong_row]}
-        for column in ("type", "element", "value", "estimate", "status"):
-            row[column] = readings[column].tolist()[wrong_row]
-        rows.append(row)
-    return rows
+def _jobs(table: PaperTable) -> list[_Job]:
+    """Return the baselines, and both cone programs at each D. With bad data, WLS gets each D too."""
+    every_d = range(len(table.socp))
+    jobs = [_Job(table, WLS, slots) for slots in (every_d if table.bad_readings else [0])]
+    jobs += [_Job(table, IRLS, 0), _Job(table, "robust", 0)]
+    return jobs + [_Job(table, estimator, slots) for estimator in CONE_PROGRAMS for slots in every_d]
 
 
 def study(settings: Settings) -> Findings:
     """Run the study, and return our figures beside the paper's. IEEE 123 is run only if `settings` has its file."""
-    samples_33 = 40 if settings.quick else 250
-    samples_123 = 10 if settings.quick else 100
-    tables = [table for table in _TABLES if settings.feeder or table.system != IEEE_123]
-    jobs = {}
-    for table in tables:
-        count = samples_123 if table.system == IEEE_123 else samples_33
-        for contender in table.contenders():
-            arguments = (table.system, contender.method, contender.slots, table.bad_readings, count)
-            jobs[table, contender] = (*arguments, settings.seed, settings.feeder)
-    answers = dict(zip(jobs, settings.run(_job, list(jobs.values())), strict=True))
+    placements = 2 if settings.quick else 5
+    count_33 = 20 if settings.quick else 50
+    count_123 = 2 if settings.quick else 20
+    tables = [table for table in TABLES if settings.feeder or table.system != IEEE_123]
+    jobs = [job for table in tables for job in _jobs(table)]
+    arguments = [
+        (job, placements, count_123 if job.table.system == IEEE_123 else count_33, settings.seed, settings.feeder)
+        for job in jobs
+    ]
+    runs = dict(zip(jobs, settings.run(_run_job, arguments), strict=True))
 
-    if settings.feeder:
-        counts = f"{samples_33} samples on IEEE 33, {samples_123} on IEEE 123."
-    else:
-        counts = f"{samples_33} samples on IEEE 33. IEEE 123 is left out: --feeder adds it."
+    on_123 = f", and {count_123} on IEEE 123." if settings.feeder else ". IEEE 123 is left out: --feeder adds it."
     notes = [
-        counts,
-        f"A bad reading is off by {LEAST_GROSS_SIGMAS} to {MOST_GROSS_SIGMAS} sigmas. Gauss-Newton WLAV solves a "
-        "linear program at each step; Table V is its column of most iterations.",
+        f"{placements} placements of the meters, each with {count_33} samples on IEEE 33{on_123}",
+        "A bad reading is off by 10% to 100%, as in Table X, within 10 to 300 sigmas. WLS on the same readings is the "
+        "non-robust run. Angles count from the source, and the injections' errors are over the loads.",
     ]
     findings = Findings("Feeders with D-PMUs, by cones (Liu et al. 2022)", notes)
-    _add_voltage_errors(findings, tables, answers)
-    _add_table_x(findings, settings.seed)
+    for table in tables:
+        findings.tables[f"table {table.name}"] = [_row(job, runs[job]) for job in _jobs(table)]
+        findings.figures += _index_figures(table, runs)
+    _add_convergence(findings, runs)
+    _add_gain_of_the_window(findings, tables, runs)
+    add_table_x(findings, placements, 2 if settings.quick else 10, settings.seed)
     return findings
 
 
-def _add_voltage_errors(
-    findings: Findings, tables: list[_PaperTable], answers: dict[tuple[_PaperTable, _Contender], Row]
-) -> None:
-    """Add the tables of voltage errors, with the figures and the plot of the cone program's rows in them."""
-    not_converged = 0
-    rises = 0
+def _values(runs: list[_Run], index: str) -> list[float]:
+    return [run.means.get(index, np.nan) for run in runs]
+
+
+def _row(job: _Job, runs: list[_Run]) -> Row:
+    row: Row = {"estimator": job.estimator, "D": job.slots}
+    row |= {column: np.mean(_values(runs, column)) for column in runs[0].means}
+    row |= {status: sum(run.statuses.count(status) for run in runs) for status in ("partial", "failed")}
+    published = job.table.published(job.estimator, job.slots)
+    return row | {f"published {index}": value for index, value in zip(INDICES, published, strict=False)}
+
+
+def _index_figures(table: PaperTable, runs: dict[_Job, list[_Run]]) -> list[Figure]:
+    """Return all four indices of the paper's baselines and of both cone programs."""
+    figures = []
+    for job in _jobs(table):
+        if job.estimator == WLS and table.bad_readings:  # it is the non-robust run, and is not meant to do well
+            continue
+        for index, published in zip(INDICES, table.published(job.estimator, job.slots), strict=False):
+            label = f"{job.estimator}, D = {job.slots}" if job.estimator in CONE_PROGRAMS else job.estimator
+            plain = _values(runs[_Job(table, WLS, job.slots)], index) if table.bad_readings else None
+            source = f"Table {table.name}"
+            values = _values(runs[job], index)
+            figures.append(
+                Figure.of_placements(f"{source}, {label}: {index}", published, values, source, non_robust=plain)
+            )
+    return figures
+
+
+def _add_convergence(findings: Findings, runs: dict[_Job, list[_Run]]) -> None:
+    """Add Table V, and how many runs of the cone programs gave no estimate."""
+    for estimator in CONE_PROGRAMS:
+        failures = sum(run.statuses.count("failed") for job in runs if job.estimator == estimator for run in runs[job])
+        findings.figures.append(Figure(f"{estimator}: runs that do not converge", 0, failures, source="section IV-B"))
+    (of_irls,) = (runs[job] for job in runs if job.estimator == IRLS and job.table.system == NO_PMU)
+    count = sum(len(run.statuses) for run in of_irls)
+    for limit, published in _TABLE_V.items():
+        converged = sum(iterations <= limit for run in of_irls for iterations in run.iterations)
+        name = f"Table V, {IRLS}: runs in 250 that have not converged after {limit} iterations"
+        findings.figures.append(Figure(name, published, 250 * (1 - converged / count), source="Table V"))
+
+
+def _add_gain_of_the_window(findings: Findings, tables: list[PaperTable], runs: dict[_Job, list[_Run]]) -> None:
+    """Add whether each further pair of PMU samples lowers the voltage error."""
     curves = []
-    for table in tables:
-        rows: list[Row] = []
-        for contender in table.contenders():
-            rows.append({"method": contender.label, "published (%)": contender.published} | answers[table, contender])
-        findings.tables[f"table {table.name}"] = rows
-
-        socp_rows = rows[-len(table.socp_errors) :]
-        errors = [row[_VOLTAGE_ERROR] for row in socp_rows]
-        for slots, published in enumerate(table.socp_errors):
-            name = f"Table {table.name}, D = {slots}: {_VOLTAGE_ERROR}"
-            findings.figures.append(Figure(name, published, errors[slots]))
-        not_converged += sum(row["not converged"] for row in socp_rows)
-        rises += int(np.count_nonzero(np.diff(errors) >= 0))
-        if len(errors) > 1:
-            curves.append(Curve(f"Table {table.name}", range(len(errors)), errors))
-    findings.figures.append(Figure("socp runs that do not converge", 0, not_converged))
-    findings.figures.append(Figure("steps in D that do not lower the error", 0, rises))
+    for estimator in CONE_PROGRAMS:
+        rises = 0
+        for table in (table for table in tables if len(table.socp) > 1):
+            every_d = range(len(table.socp))
+            errors = [float(np.mean(_values(runs[_Job(table, estimator, slots)], INDICES[0]))) for slots in every_d]
+            rises += int(np.count_nonzero(~(np.diff(errors) < 0)))
+            curves.append(Curve(f"{estimator}, Table {table.name}", every_d, errors))
+        name = f"{estimator}: steps in D that do not lower the voltage error"
+        findings.figures.append(Figure(name, 0, rises, source="Tables VII to XII"))
     findings.plots.append(Plot("Figs. 5 and 7: voltage error", "D", "%", curves))
-
-
-def _add_table_x(findings: Findings, seed: int) -> None:
-    """Add what each method makes of the conforming errors. The cone program must reject them all."""
-    table = []
-    for case in CONFORMING:
-        by_method = {method: conforming(case, method, seed) for method in _TABLE_X_SLOTS}
-        for rows in by_method.values():
-            table += rows
-        rejected = float(np.mean([row["status"] == "bad" for row in by_method["socp"]]))
-        findings.figures.append(
-            Figure(f"Table X, case {case}: share of the bad readings rejected", 1, rejected, "higher")
-        )
-    findings.tables["table X"] = table

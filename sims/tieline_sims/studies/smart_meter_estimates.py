@@ -16,24 +16,31 @@ from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
 from tieline_core.running.team import InProcessTeam
-from tieline_sims.figures import Figure, Findings, Row
+from tieline_sims.figures import OURS, Figure, Findings, Row
 from tieline_sims.simulation import ANGLE, MAGNITUDE
 
 LEARNED = "learned"
 PSEUDO = "30% pseudo"
+PSEUDO_10 = "10% pseudo"
 HELD = "last hourly reading"
-RIVALS = (PSEUDO, HELD)
-"""The names of the sets of scans that are compared: with learned injections, and with those of the two rivals."""
+RIVALS = (PSEUDO_10, PSEUDO, HELD)
+"""The names of the sets of scans that are compared: with learned injections, and with those of the rivals."""
 
-_CENTRALISED_WLS = "centralised WLS"
-_DISTRIBUTED_WLS = "distributed WLS"
-_WLAV = "linear WLAV"
+SCREENED = "learned and screened"
+"""With bad data: as `tieline estimate --injections` does it, where the model takes out what it finds to be wrong."""
 
-_PUBLISHED_MS = {
-    "acdc33": {_DISTRIBUTED_WLS: 138, _WLAV: 81},
-    "acdc106": {_DISTRIBUTED_WLS: 203, _WLAV: 116},
-}
-"""The times of the paper's Table 2."""
+_CWLS = "CWLS"
+_DWLS = "DWLS"
+_PLAIN = "plain WLS"
+DRSE = "DRSE"
+WLAV = "linear-wlav"
+_WLAVS = (DRSE, WLAV)
+"""The estimators: the paper's by their names there, and ours by its method."""
+
+_PUBLISHED_MS = {"acdc33": (138, 81), "acdc106": (203, 116)}
+"""The times of the paper's Table 2, of DWLS and of DRSE."""
+_MOST_SIGMAS_LEFT = 3.0
+"""A wrong reading has been withstood if its estimate is as near the truth as a good reading would be."""
 
 _LARGEST_VOLTAGE_ERROR = "a scan's largest voltage error (pu)"
 _LARGEST_ANGLE_ERROR = "largest angle error (degree)"
@@ -46,6 +53,8 @@ class Sample(NamedTuple):
 
     scan: Measurements
     truth: Result
+    wrong_rows: tuple[int, ...] = ()
+    """Those of the scan's readings that are bad data."""
 
 
 @dataclass(frozen=True)
@@ -59,10 +68,12 @@ class _Estimator:
             return [session.estimate(sample.scan) for sample in samples]
 
 
-_ESTIMATORS = {
-    _CENTRALISED_WLS: _Estimator(1, Options(uncertainty=False)),
-    _DISTRIBUTED_WLS: _Estimator("grid", Options(coupling="tree", uncertainty=False)),
-    _WLAV: _Estimator("grid", Options("linear-wlav", uncertainty=False)),
+ESTIMATORS = {
+    _CWLS: _Estimator(1, Options(uncertainty=False)),
+    _DWLS: _Estimator("grid", Options(coupling="tree", uncertainty=False)),
+    _PLAIN: _Estimator(1, Options("wls", uncertainty=False)),
+    DRSE: _Estimator("grid", Options("linear-wlav", variant="paper", uncertainty=False)),
+    WLAV: _Estimator("grid", Options("linear-wlav", uncertainty=False)),
 }
 
 
@@ -81,27 +92,28 @@ def with_bad_data(injections: str, case: str) -> str:
     return f"{injections}, {case}"
 
 
-def add_voltage_errors(findings: Findings, grid: Grid, sets: dict[str, list[Sample]], cases: Iterable[str]) -> None:
-    """Estimate every set of scans with every estimator, and add the errors. `cases` names the bad data in the sets."""
-    rows: dict[str, dict[str, Row]] = {}
-    table = []
+def add_voltage_errors(findings: Findings, grid: Grid, sets: dict[str, list[Sample]]) -> None:
+    """Estimate every set of clean scans, and add the errors. DWLS gives the answer of CWLS, and is left out."""
+    table = findings.tables.setdefault(f"voltages, {grid.name}", [])
     magnitude_curves = []
     angle_curves = []
-    for method, estimator in _ESTIMATORS.items():
-        rows[method] = {}
+    for method in (_CWLS, *_WLAVS):
+        rows = {}
         for name, samples in sets.items():
-            errors = _state_errors(estimator.estimate(grid, samples), samples)
-            rows[method][name] = _error_columns(errors, grid, len(samples))
-            table.append({"method": method, "readings": name} | rows[method][name])
-            # Distributed WLS gives the centralised answer, so its curves would hide those.
-            if name in (LEARNED, PSEUDO) and method != _DISTRIBUTED_WLS:
+            errors = _state_errors(ESTIMATORS[method].estimate(grid, samples), samples)
+            rows[name] = _error_columns(errors, grid, len(samples))
+            table.append({"method": method, "readings": name} | rows[name])
+            if name in (LEARNED, PSEUDO):
                 magnitude_curves.append(Curve(f"{method}, {name}", grid.buses.id, errors.magnitude.mean(axis=0)))
                 angle_curves.append(Curve(f"{method}, {name}", grid.buses.id, errors.angle.mean(axis=0)))
-
-    findings.tables[f"voltages, {grid.name}"] = table
-    for method in (_CENTRALISED_WLS, _WLAV):
-        findings.figures += _gain_figures(f"{grid.name}, {method}", rows[method])
-    findings.figures += _wlav_figures(grid.name, rows[_WLAV], cases)
+        title = f"{grid.name}, {method}"
+        findings.figures += _gain_figures(title, rows)
+        if method in _WLAVS:
+            angle = rows[LEARNED][_LARGEST_ANGLE_ERROR]
+            findings.figures.append(Figure(f"{title}: {_LARGEST_ANGLE_ERROR}", 0.4, angle, source="section IV-B"))
+            findings.figures.append(
+                Figure(f"{title}: {_NO_ESTIMATE}", 0, sum(row[_NO_ESTIMATE] for row in rows.values()))
+            )
     for label, curves in (("voltage error (pu)", magnitude_curves), ("angle error (rad)", angle_curves)):
         findings.plots.append(Plot(f"Figs. 8 and 9: mean {label}, {grid.name}", "bus", label, curves))
 
@@ -111,7 +123,7 @@ def _state_errors(results: list[Result], samples: list[Sample]) -> _StateErrors:
     bus_count = len(island)
     differences = []
     for result, sample in zip(results, samples, strict=True):
-        if result.status == "ok":
+        if result.has_tables:
             differences.append((result.tables.state - sample.truth.tables.state)[:bus_count])
     errors = np.reshape(differences, (-1, bus_count, 2))
     angle = errors[:, :, ANGLE]
@@ -142,38 +154,56 @@ def _gain_figures(title: str, rows: dict[str, Row]) -> list[Figure]:
         column = f"{error} (pu)"
         for rival in RIVALS:
             ratio = float(rows[LEARNED][column] / rows[rival][column])
-            figures.append(Figure(f"{title}: {error}, learned over {rival}", 1, ratio))
+            source = "Fig. 8" if error == "voltage error" and rival != HELD else OURS
+            figures.append(Figure(f"{title}: {error}, learned over {rival}", 1, ratio, source=source))
     return figures
 
 
-def _wlav_figures(grid_name: str, rows: dict[str, Row], cases: Iterable[str]) -> list[Figure]:
-    """Return linear WLAV's largest angle error, how much bad data moves it, and how often it fails."""
-    clean = rows[LEARNED]
-    figures = [Figure(f"{grid_name}, {_WLAV}: {_LARGEST_ANGLE_ERROR}", 0.4, clean[_LARGEST_ANGLE_ERROR])]
+def add_bad_data(findings: Findings, grid: Grid, sets: dict[str, list[Sample]], cases: Iterable[str]) -> None:
+    """Estimate the scans of section IV-C, whose wrong readings reach the estimator, and add how it withstands them.
+
+    The few voltmeters set a scan's largest voltage error, whatever the flows read. So the paper's Figs. 10 and 11 are
+    only tabulated, and the figure is the error that is left in the estimate of the wrong reading.
+    """
+    table = findings.tables.setdefault(f"bad data, {grid.name}", [])
     for case in cases:
-        spoilt = rows[with_bad_data(LEARNED, case)]
-        ratio = float(spoilt[_LARGEST_VOLTAGE_ERROR] / clean[_LARGEST_VOLTAGE_ERROR])
-        figures.append(Figure(f"{_WLAV}, {case}: largest voltage error over the clean one", 1.5, ratio))
-    failures = sum(row[_NO_ESTIMATE] for row in rows.values())
-    figures.append(Figure(f"{grid_name}, {_WLAV}: {_NO_ESTIMATE}", 0, failures))
-    return figures
+        for injections in (LEARNED, PSEUDO, SCREENED):
+            samples = sets[with_bad_data(injections, case)]
+            left = {}
+            for method in (WLAV,) if injections == SCREENED else (_PLAIN, _CWLS, *_WLAVS):
+                results = ESTIMATORS[method].estimate(grid, samples)
+                left[method] = float(np.mean([_sigmas_left(*both) for both in zip(results, samples, strict=True)]))
+                labels: Row = {"case": case, "injections": injections, "method": method, "sigmas left": left[method]}
+                table.append(labels | _error_columns(_state_errors(results, samples), grid, len(samples)))
+            if injections == SCREENED:  # that tests the model and not the estimator, so it is no figure
+                continue
+            for method in _WLAVS:
+                name = f"{method}, {injections}, {case}: error left in the wrong reading (sigmas)"
+                findings.figures.append(Figure(name, _MOST_SIGMAS_LEFT, left[method], non_robust=left[_PLAIN]))
+
+
+def _sigmas_left(result: Result, sample: Sample) -> float:
+    """Return how far the estimate of the wrong reading is from its true value. Of two, the further counts."""
+    if not result.has_tables:
+        return np.nan
+    rows = list(sample.wrong_rows)
+    estimated, true = (one.columns("measurements")["estimate"][rows] for one in (result, sample.truth))
+    return float(np.abs((estimated - true) / sample.scan.sigmas[rows]).max())
 
 
 def add_agreement(findings: Findings, grid: Grid, samples: list[Sample]) -> None:
-    """Add how near the areas come to the optimum of one area, by the default iteration and by the printed one."""
-    default = _ESTIMATORS[_WLAV].options
-    printed = default.changed(passes=1, agreement="printed")
-    by_cuts: Row = {"agreement": "cuts"} | _agreement_columns(grid, samples, default)
-    as_printed = {"agreement": "printed"} | _agreement_columns(grid, samples, printed)
-    findings.tables[f"agreement, {grid.name}"] = [by_cuts, as_printed]
-    name = f"{grid.name}: objective across areas over that of one, less 1"
-    findings.figures.append(Figure(name, 1e-3, by_cuts[_EXCESS]))
+    """Add how near the areas come to the optimum of one area, by the paper's Algorithm 1 and by our cuts."""
+    table = findings.tables.setdefault(f"agreement, {grid.name}", [])
+    for method in _WLAVS:
+        table.append({"method": method} | _agreement_columns(grid, samples, ESTIMATORS[method].options))
+        name = f"{grid.name}, {method}: objective across areas over that of one, less 1"
+        findings.figures.append(Figure(name, 1e-3, table[-1][_EXCESS]))
 
 
 def _agreement_columns(grid: Grid, samples: list[Sample], options: Options) -> Row:
     """Solve the same linear programs across the grid's areas and in one area, and compare the objectives."""
     across_areas = _Estimator("grid", options).estimate(grid, samples)
-    in_one_area = _Estimator(1, options.changed(agreement="cuts")).estimate(grid, samples)
+    in_one_area = _Estimator(1, options).estimate(grid, samples)
     excesses = []
     exchanges = []
     for distributed, central in zip(across_areas, in_one_area, strict=True):
@@ -181,7 +211,7 @@ def _agreement_columns(grid: Grid, samples: list[Sample], options: Options) -> R
             excesses.append(distributed.summary["objective"] / central.summary["objective"] - 1)
             exchanges.append(distributed.summary["exchanges"])
     return {
-        _EXCESS: np.max(np.abs(excesses), initial=0),
+        _EXCESS: np.max(np.abs(excesses)) if excesses else np.nan,
         "exchanges": np.mean(exchanges) if exchanges else np.nan,
         "scans that did not agree": len(samples) - len(exchanges),
     }
@@ -189,7 +219,13 @@ def _agreement_columns(grid: Grid, samples: list[Sample], options: Options) -> R
 
 def add_times(findings: Findings, grid: Grid, samples: list[Sample]) -> None:
     """Add the times of Table 2, with a process for each area. The first scan, which starts them, is left out."""
-    for method, published in _PUBLISHED_MS[grid.name].items():
-        results = _ESTIMATORS[method].estimate(grid, samples, real_team)
-        milliseconds = 1000 * float(np.median([result.seconds for result in results[1:]]))
-        findings.figures.append(Figure(f"Table 2, {grid.name}, {method}: ms", published, milliseconds))
+    of_dwls, of_drse = _PUBLISHED_MS[grid.name]
+    times = {}
+    for method, published in ((_DWLS, of_dwls), (DRSE, of_drse), (WLAV, of_drse)):
+        results = ESTIMATORS[method].estimate(grid, samples, real_team)
+        times[method] = 1000 * float(np.median([result.seconds for result in results[1:]]))
+        findings.figures.append(
+            Figure(f"Table 2, {grid.name}, {method}: ms", published, times[method], source="Table 2")
+        )
+    name = f"Table 2, {grid.name}: time of {_DWLS} over that of {DRSE}"
+    findings.figures.append(Figure(name, round(of_dwls / of_drse, 2), times[_DWLS] / times[DRSE], "higher", "Table 2"))

@@ -7,12 +7,12 @@ the sets and compares their injections with the truth. `smart_meter_estimates` c
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tieline.report.plots import Curve, Plot
-from tieline_core.arrays import Floats
+from tieline_core.arrays import Floats, Ints
 from tieline_core.formats.bundled import load_grid
 from tieline_core.grid.part import whole
 from tieline_core.learning.history import tabulated
@@ -29,9 +29,12 @@ from tieline_sims.studies.smart_meter_estimates import (
     HELD,
     LEARNED,
     PSEUDO,
+    PSEUDO_10,
     RIVALS,
+    SCREENED,
     Sample,
     add_agreement,
+    add_bad_data,
     add_times,
     add_voltage_errors,
     with_bad_data,
@@ -40,7 +43,7 @@ from tieline_sims.studies.smart_meter_estimates import (
 LINEAR = "linear regression"
 ALONE = "learned, from SCADA alone"
 
-_PSEUDO_SHARES = {"10% pseudo": 0.1, PSEUDO: 0.3}
+_PSEUDO_SHARES = {PSEUDO_10: 0.1, PSEUDO: 0.3}
 """The sets whose injections are the true ones with noise, and the sigma of that noise as a share of each."""
 
 _LEAST_SIGMA = 1e-6
@@ -52,6 +55,7 @@ _AS_GOOD = 1.03
 """A linear regression with less than this many times the network's error is said to do as well."""
 
 _AGREEMENT_SCANS = 30
+_QUICK_AGREEMENT_SCANS = 3
 _TIMED_SCANS = 60
 """Only the first scans are used for the areas' agreement and for the times, to keep the study short."""
 
@@ -70,13 +74,15 @@ class _StudiedGrid:
     name: str
     hours: int
     quick_hours: int
+    placements: int
+    """The paper names the metered lines of its 33 buses, and only counts those of its 106."""
     is_main: bool
     """Table 1 and the cases of bad data are for the main grid alone."""
 
 
 _GRIDS = (
-    _StudiedGrid("acdc33", hours=100, quick_hours=12, is_main=True),
-    _StudiedGrid("acdc106", hours=20, quick_hours=2, is_main=False),
+    _StudiedGrid("acdc33", hours=100, quick_hours=6, placements=1, is_main=True),
+    _StudiedGrid("acdc106", hours=10, quick_hours=1, placements=3, is_main=False),
 )
 
 
@@ -96,22 +102,35 @@ _CASES = {
 }
 
 
-def prepared(name: str, seed: int, quick: bool) -> tuple[SmartFeeder, TrainedModels]:
+def prepared(name: str, seed: int, quick: bool, placement: int = 0) -> tuple[SmartFeeder, TrainedModels]:
     """Simulate a bundled feeder's history, and return the feeder with the models that are learned from it."""
-    feeder = SmartFeeder(load_grid(name), seed, simbench=not quick)
-    power_flows = 3000 if quick else 10_000
+    feeder = SmartFeeder(load_grid(name), seed, simbench=not quick, placement=placement)
+    power_flows = 1000 if quick else 10_000
     example_scan, _ = feeder.scan(0)
     return feeder, learn(whole(feeder.grid), tabulated(feeder.history()), example_scan, power_flows, seed)
 
 
-def _spoilt(feeder: SmartFeeder, scan: Measurements, case: str, turn: int) -> Measurements:
-    """Return the scan with one case of bad data. The meters of the case's type take turns to be the wrong one."""
+def _wrong_rows(feeder: SmartFeeder, case: str, turn: int) -> Ints:
+    """Return the rows of a scan that a case of bad data falls on. The meters of its type take turns."""
     bad_data = _CASES[case]
     candidates = np.flatnonzero(feeder.scada.type == CODES[bad_data.meter_type])
-    row = candidates[turn % len(candidates)]
+    return candidates[turn % len(candidates)] + np.arange(bad_data.count)
+
+
+def _spoilt(feeder: SmartFeeder, scan: Measurements, case: str, turn: int) -> Measurements:
+    """Return the scan with one case of bad data."""
     values = scan.values.copy()
-    values[row : row + bad_data.count] *= bad_data.factor
+    values[_wrong_rows(feeder, case, turn)] *= _CASES[case].factor
     return scan.with_values(values)
+
+
+def _filled_but_unscreened(models: TrainedModels, scan: Measurements) -> Measurements:
+    """Fill in the injections, and keep from the estimator which inputs the model has found to be wrong.
+
+    As in the paper, the model replaces those for its own use. The estimator gets them as they were read.
+    """
+    filled = models.network.fill_in(scan)
+    return replace(filled, sigmas=np.append(scan.sigmas, filled.sigmas[len(scan) :]), learned=())
 
 
 def _scan_sets(feeder: SmartFeeder, models: TrainedModels, hours: int, seed: int) -> dict[str, list[Sample]]:
@@ -134,11 +153,18 @@ def _scan_sets(feeder: SmartFeeder, models: TrainedModels, hours: int, seed: int
             for name, share in _PSEUDO_SHARES.items():
                 sigmas = np.maximum(share * np.abs(true_injections), _LEAST_SIGMA)
                 versions[name] = filled_in(scan, feeder.smart, random.normal(true_injections, sigmas), sigmas)
-            for case in _CASES:
-                versions[with_bad_data(LEARNED, case)] = models.network.fill_in(_spoilt(feeder, scan, case, hour))
-                versions[with_bad_data(PSEUDO, case)] = _spoilt(feeder, versions[PSEUDO], case, hour)
             for name, version in versions.items():
                 sets.setdefault(name, []).append(Sample(version, truth))
+            for case in _CASES:
+                turn = len(sets[LEARNED])
+                spoilt = {
+                    LEARNED: _filled_but_unscreened(models, _spoilt(feeder, scan, case, turn)),
+                    SCREENED: models.network.fill_in(_spoilt(feeder, scan, case, turn)),
+                    PSEUDO: _spoilt(feeder, versions[PSEUDO], case, turn),
+                }
+                for name, version in spoilt.items():
+                    sample = Sample(version, truth, tuple(_wrong_rows(feeder, case, turn)))
+                    sets.setdefault(with_bad_data(name, case), []).append(sample)
     return sets
 
 
@@ -159,7 +185,7 @@ def _predicted_versions(
 def _injection_errors(feeder: SmartFeeder, samples: list[Sample]) -> Floats:
     """Return the absolute errors of the filled-in injections in per unit, by sample and smart meter."""
     errors = []
-    for scan, truth in samples:
+    for scan, truth, _ in samples:
         places = scan.readings.places()
         order = np.argsort(places)
         rows = order[np.searchsorted(places[order], feeder.smart.places())]
@@ -189,7 +215,7 @@ def _add_injection_errors(
 
     if is_main:
         for column, published in _TABLE_1.items():
-            findings.figures.append(Figure(f"Table 1: {column}", published, rows[LEARNED][column]))
+            findings.figures.append(Figure(f"Table 1: {column}", published, rows[LEARNED][column], source="Table 1"))
     for rival in RIVALS:
         ratio = errors[LEARNED].mean() / errors[rival].mean()
         findings.figures.append(Figure(f"{grid_name}: injection error, learned over {rival}", 1, ratio))
@@ -203,18 +229,16 @@ def _add_injection_errors(
     findings.plots.append(Plot(f"Fig. 7: mean error of P, {grid_name}", "bus", "pu", curves))
 
 
-def _study_one_grid(studied: _StudiedGrid, quick: bool, seed: int) -> Findings:
-    """Learn and test on one grid. This is one job of the study."""
-    feeder, models = prepared(studied.name, seed, quick)
+def _study_one_grid(studied: _StudiedGrid, placement: int, quick: bool, seed: int) -> Findings:
+    """Learn and test on one grid with one placement of its meters. This is one job of the study."""
+    feeder, models = prepared(studied.name, seed, quick, placement)
     sets = _scan_sets(feeder, models, studied.quick_hours if quick else studied.hours, seed)
     findings = Findings(studied.name)
     _add_injection_errors(findings, feeder, sets, studied.is_main)
+    add_voltage_errors(findings, feeder.grid, {name: sets[name] for name in (LEARNED, *RIVALS)})
     if studied.is_main:
-        add_voltage_errors(findings, feeder.grid, sets, _CASES)
-    else:
-        compared = {name: sets[name] for name in (LEARNED, *RIVALS)}
-        add_voltage_errors(findings, feeder.grid, compared, cases=())
-    add_agreement(findings, feeder.grid, sets[LEARNED][:_AGREEMENT_SCANS])
+        add_bad_data(findings, feeder.grid, sets, _CASES)
+    add_agreement(findings, feeder.grid, sets[LEARNED][: _QUICK_AGREEMENT_SCANS if quick else _AGREEMENT_SCANS])
     add_times(findings, feeder.grid, sets[LEARNED][:_TIMED_SCANS])
     return findings
 
@@ -227,10 +251,16 @@ def study(settings: Settings) -> Findings:
         profiles = "SimBench's: January to August to learn, and the rest"
     notes = [
         f"The load profiles are {profiles} to test. Errors are over the scans between smart-meter readings, in per "
-        "unit of 10 MVA. Both WLS estimators test normalised residuals. Table 2 is timed with a process for each area."
+        "unit of 10 MVA. DRSE is the paper's scheme, and `linear-wlav` ours. CWLS and DWLS test normalised residuals, "
+        "and plain WLS, which is the non-robust run, does not. Table 2 is timed with a process for each area."
     ]
     findings = Findings("Injections learned from smart meters (Huang et al.)", notes)
-    jobs = [(studied, settings.quick, settings.seed) for studied in _GRIDS]
-    for of_one_grid in settings.run(_study_one_grid, jobs):
-        findings.include(of_one_grid)
+    jobs = [
+        (studied, placement, settings.quick, settings.seed)
+        for studied in _GRIDS
+        for placement in range(1 if settings.quick else studied.placements)
+    ]
+    answers = settings.run(_study_one_grid, jobs)
+    for studied in _GRIDS:
+        findings.include(Findings.of_placements([answer for answer in answers if answer.title == studied.name]))
     return findings

@@ -25,10 +25,14 @@ class TrackedGrid:
     step_factor: float
     opened_lines: tuple[tuple[int, int], ...]
     """The lines of the topology error, each by the numbers of its buses, the lower first."""
-    pmu_rows: range
-    """The rows of the buses that have a PMU."""
-    published: dict[str, tuple[tuple[float, float], ...]]
-    """By estimator and condition: the mean filtering error and J."""
+    pmu_count: int
+    """The paper's drawing of IEEE 118 has PMUs. We take one for every ten buses."""
+    published: dict[str, tuple[tuple[float, float, float], ...]]
+    """By filter and condition: the means of the prediction error, of the filtering error and of J."""
+    published_largest: dict[str, tuple[float, float]]
+    """By filter: the largest filtering error with bad data, and with the topology error."""
+    published_static: float
+    """The mean filtering error of DSSE1 under the normal condition."""
 
     @property
     def division(self) -> Division:
@@ -45,14 +49,14 @@ SYSTEMS = {
         stepped_buses=(2, 5, 18, 23, 29),
         step_factor=0.5,
         opened_lines=((2, 3), (5, 8), (13, 14), (17, 18), (23, 24)),
-        pmu_rows=range(0),
+        pmu_count=0,
         published={
-            "CSE": ((0.513, 0.467), (0.518, 0.449), (0.537, 0.451), (0.533, 0.459)),
-            "DSE1": ((0.865, 0.723), (0.879, 0.731), (0.923, 0.742), (0.954, 0.733)),
-            "DSE2": ((0.740, 0.647), (0.752, 0.668), (0.796, 0.670), (0.829, 0.654)),
-            "DSSE1": ((1.216, 0.918), (1.213, 0.907), (1.537, 0.951), (1.394, 0.922)),
-            "DSSE2": ((1.322, 0.983), (1.314, 0.981), (1.661, 1.030), (1.518, 0.988)),
+            "CSE": ((0.645, 0.513, 0.467), (0.658, 0.518, 0.449), (0.714, 0.537, 0.451), (0.711, 0.533, 0.459)),
+            "DSE1": ((1.102, 0.865, 0.723), (1.144, 0.879, 0.731), (1.235, 0.923, 0.742), (1.286, 0.954, 0.733)),
+            "DSE2": ((0.894, 0.740, 0.647), (0.917, 0.752, 0.668), (0.978, 0.796, 0.670), (1.047, 0.829, 0.654)),
         },
+        published_largest={"CSE": (0.948, 1.207), "DSE1": (1.844, 3.526), "DSE2": (1.659, 2.914)},
+        published_static=1.216,
     ),
     "case118": TrackedGrid(
         areas=(
@@ -77,14 +81,14 @@ SYSTEMS = {
             (92, 100),
             (100, 104),
         ),
-        pmu_rows=range(3, 118, 10),
+        pmu_count=12,
         published={
-            "CSE": ((0.329, 0.304), (0.331, 0.292), (0.338, 0.298), (0.344, 0.294)),
-            "DSE1": ((0.547, 0.445), (0.544, 0.416), (0.553, 0.406), (0.603, 0.411)),
-            "DSE2": ((0.486, 0.411), (0.491, 0.384), (0.478, 0.380), (0.507, 0.374)),
-            "DSSE1": ((0.694, 0.552), (0.681, 0.547), (0.924, 0.552), (0.843, 0.525)),
-            "DSSE2": ((0.776, 0.583), (0.762, 0.575), (1.056, 0.608), (0.937, 0.562)),
+            "CSE": ((0.416, 0.329, 0.304), (0.418, 0.331, 0.292), (0.425, 0.338, 0.298), (0.434, 0.344, 0.294)),
+            "DSE1": ((0.709, 0.547, 0.445), (0.720, 0.544, 0.416), (0.734, 0.553, 0.406), (0.785, 0.603, 0.411)),
+            "DSE2": ((0.608, 0.486, 0.411), (0.606, 0.491, 0.384), (0.617, 0.478, 0.380), (0.645, 0.507, 0.374)),
         },
+        published_largest={"CSE": (0.547, 0.862), "DSE1": (0.826, 2.387), "DSE2": (0.726, 1.534)},
+        published_static=0.694,
     ),
 }
 """By the name of the bundled grid."""
