@@ -72,6 +72,8 @@ class Config(_Table):
     """The names of the files of learned injections in the party's folder."""
     warnings: list[str] = []
     """They are added to every result."""
+    mutual_impedances: bool | None = None
+    """Set where the first release would estimate without them. It does not know the key, and so refuses the folder."""
     encoding: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     options: dict[str, bool | int | float | str]

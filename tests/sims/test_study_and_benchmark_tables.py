@@ -5,10 +5,11 @@ import sys
 import pytest
 
 from helpers import ROOT
-from tieline_core.methods.table import METHODS
+from tieline_core.methods.table import METHODS, PAPER_METHODS
 from tieline_sims.bench import BENCHMARKS, BenchmarkSettings
+from tieline_sims.bench.paper_traffic import COMPARISONS, paper_steps
 from tieline_sims.bench.traffic import setups
-from tieline_sims.figures import Figure
+from tieline_sims.figures import Figure, Findings
 from tieline_sims.studies import STUDIES
 from tieline_sims.studies.settings import Settings
 
@@ -48,3 +49,20 @@ def test_a_figure_that_could_not_be_measured_is_missed(better):
     row = Figure("time", 1, float("nan"), better).as_row()
     assert row["measured"] is None
     assert not row["met"]
+
+
+def test_the_traffic_benchmark_has_each_papers_scheme_beside_ours():
+    schemes = [options for comparison in COMPARISONS for options in comparison.schemes.values()]
+    assert {options.method for options in schemes if options.is_as_in_paper} == set(PAPER_METHODS)
+    for comparison in COMPARISONS:
+        assert {options.is_as_in_paper for options in comparison.schemes.values()} == {True, False}
+
+
+def test_a_papers_row_has_its_rounds_bytes_error_and_times():
+    findings = Findings("Traffic")
+    next(step for step in paper_steps(quick=True) if "ADMM" in step.args)(findings)
+    first, following = findings.tables["papers"]
+    assert (following["case"], following["variant"], following["status"]) == ("hybrid33", "paper", "ok")
+    assert following["bytes"] == sum(row["bytes"] for row in findings.tables["paper links"]) - first["bytes"]
+    assert 1e-5 < following["error_pu"] < 2e-3
+    assert {"rounds", "ms_at_0_ms", "ms_at_10_ms", "ms_at_50_ms"} <= following.keys()

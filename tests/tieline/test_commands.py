@@ -112,9 +112,12 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
 
 
 def test_the_traffic_benchmark_counts_each_link_and_stage():
-    from tieline_sims.bench.traffic import Setup, traffic_of
+    from tieline_sims.bench.traffic import Setup, _add_setup
+    from tieline_sims.figures import Findings
 
-    tables = traffic_of([Setup("case39", "wls", "coordinator", 2)]).tables
+    findings = Findings("Traffic")
+    _add_setup(Setup("case39", "wls", "coordinator", 2), set(), findings)
+    tables = findings.tables
     first, following = tables["traffic"]
     assert following["bytes"] < first["bytes"]
     for table in ("links", "stages"):

@@ -103,6 +103,8 @@ def deploy(
         "options": options.as_dict(),
         "warnings": warnings,
     }
+    if len(grid.admittances) and not options.entry.had_mutual_impedances:
+        shared["mutual_impedances"] = True
     folders = []
     for party, path in paths.items():
         own_models = models.get(party, {})

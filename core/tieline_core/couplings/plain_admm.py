@@ -26,8 +26,9 @@ from tieline_core.errors import DivergenceError, IterationLimitError
 from tieline_core.grid.configuration import Sharing
 from tieline_protocol.bodies.direct import Copies, Penalty
 
-PENALTY_SHARE = 0.1
-"""Of the geometric mean of the two neighbours' gains on an unknown."""
+PENALTY_SHARE = 0.02
+"""Of the geometric mean of the two neighbours' gains on an unknown. Areas that meet at converters converge sooner with
+more, but AC ties take several times the iterations with 0.1."""
 _LEAST_GAIN = 1e-2
 """In usual weights. An area that knows less of an unknown counts as knowing this much, so that no penalty is 0."""
 _WEAKEST_DIRECTION = 1e-3

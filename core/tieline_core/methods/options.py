@@ -64,6 +64,8 @@ class Options:
         """The method's own options, of the class that the table names."""
         settings = Settings(**self._defaults_for(common["coupling"]) | common)
         self.settings: Settings = replace(settings, coupling=self._chosen_coupling(settings.coupling))
+        if getattr(self.own, "penalty", 0) and self.coupling != "admm":
+            raise InputError("the option penalty belongs to the coupling admm")
         if settings.model_errors == "correct" and not self.entry.diagnosis.corrects:
             able = " and ".join(name for name, entry in METHODS.items() if entry.diagnosis.corrects)
             raise InputError(f"{self.title} cannot correct model errors, as {able} can; it takes report or ignore")

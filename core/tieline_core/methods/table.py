@@ -30,6 +30,7 @@ from tieline_core.methods.papers.three_stages import PlainAdmmOptions, lagrangia
 from tieline_core.methods.robust import Robust
 from tieline_core.methods.tracking.baselines import BaselineOptions, consensus, diffusive
 from tieline_core.methods.tracking.track import Track, TrackOptions
+from tieline_core.methods.wlav.consensus import MOST_ITERATIONS
 from tieline_core.methods.wlav.linear import LinearWlavOptions, linear_wlav
 from tieline_core.methods.wlav.socp import SocpOptions, socp
 from tieline_core.methods.wls import Wls
@@ -68,6 +69,8 @@ class MethodEntry:
     """The method that runs in its place while a party is absent, if it cannot."""
     has_mutual_impedances: bool = True
     """It can model a grid's `admittances`: elements that no pi section describes."""
+    had_mutual_impedances: bool = True
+    """It could in the first release too."""
     has_error_bars: bool = True
     defaults: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """By coupling: its own defaults for some of the `Settings`."""
@@ -104,8 +107,10 @@ METHODS = {
     "robust": MethodEntry(Robust, diagnosis=Diagnosis.OWN_FIT),
     "wls": MethodEntry(Wls),
     # The first stage of these two needs the meters at both ends of each tie.
-    "bilinear": MethodEntry(bilinear, stand_in="wls"),
-    "exponential": MethodEntry(exponential, stand_in="robust", diagnosis=Diagnosis.REJECTIONS),
+    "bilinear": MethodEntry(bilinear, stand_in="wls", had_mutual_impedances=False),
+    "exponential": MethodEntry(
+        exponential, stand_in="robust", had_mutual_impedances=False, diagnosis=Diagnosis.REJECTIONS
+    ),
     "track": MethodEntry(
         Track, TrackOptions, couplings=("coordinator", "tree"), needs_times=True, diagnosis=Diagnosis.STATIC_FIT
     ),
@@ -113,6 +118,7 @@ METHODS = {
         socp,
         SocpOptions,
         couplings=("admm",),
+        had_mutual_impedances=False,
         diagnosis=Diagnosis.REJECTIONS,
         is_for_feeders=True,
     ),
@@ -120,6 +126,7 @@ METHODS = {
         linear_wlav,
         LinearWlavOptions,
         couplings=("tree", "admm"),
+        had_mutual_impedances=False,
         diagnosis=Diagnosis.REJECTIONS,
         uses_every_tie=True,
         is_for_feeders=True,
@@ -156,7 +163,13 @@ PAPER_METHODS = {
         needs_areas_without_loop=True,
         most_buses=MOST_BUSES,
     ),
-    "socp": _AS_PUBLISHED(RelaxedProgram, couplings=("admm",), diagnosis=Diagnosis.REJECTIONS, is_for_feeders=True),
+    "socp": _AS_PUBLISHED(
+        RelaxedProgram,
+        couplings=("admm",),
+        diagnosis=Diagnosis.REJECTIONS,
+        is_for_feeders=True,
+        defaults={"admm": {"max_iterations": MOST_ITERATIONS}},
+    ),
     "irls-wlav": MethodEntry(
         ReweightedWlav,
         couplings=("coordinator", "tree"),

@@ -26,9 +26,9 @@ from tieline_sims.studies.tracking_grids import SYSTEMS
 _LONGEST_SCAN_SECONDS = 2.0
 """A scan that would take longer is left out, to keep the whole benchmark within a quarter of an hour."""
 
-_AREA_COUNTS = [2, 4, 8]
-_MANY_AREAS = [16, 32]
-"""Most of the time then goes into starting processes, so only the large grid is run in these."""
+_AREA_COUNTS = [2, 4]
+_AREA_COUNTS_OF_LARGE_GRID = [2, 8, 32]
+"""Most of the time goes into starting processes, so only the large grid is run in many areas."""
 
 _LONGEST_STATUS = 120
 """The text of a refusal is cut to this many characters, to fit in a table."""
@@ -61,7 +61,7 @@ def setups(quick: bool, case: str | None, counts: list[int] | None) -> list[Setu
 
     Without `case`, tracking is also compared with its baselines, and a full run adds a large grid.
     """
-    on_large_grid = counts or _AREA_COUNTS + _MANY_AREAS
+    on_large_grid = counts or _AREA_COUNTS_OF_LARGE_GRID
     counts = counts or ([2] if quick else _AREA_COUNTS)
     chosen = []
     for method, entry in METHODS.items():
@@ -101,7 +101,7 @@ def _grid_and_scans(case: str) -> tuple[Grid, list[Measurements]]:
 
 
 def traffic(settings: BenchmarkSettings) -> Findings:
-    """Measure the default method, the papers' schemes, and every method and coupling. `--grid` leaves out the papers."""
+    """Measure the default method, the papers' schemes unless one grid is chosen, and every method and coupling."""
     steps = default_steps(settings.quick, settings.grid, settings.area_counts)
     if not settings.defaults_only:
         if settings.grid is None:

@@ -46,10 +46,10 @@ LEAST_VALUE = 1e-7
 _LEAST_CURRENT = 1e-4
 """In per unit. A line with less current gets no meter, since the angle of no current means nothing."""
 
-_GROSS_SHARES = (0.1, 1.0)
-_GROSS_SIGMAS = (10, 300)
-"""A bad reading is off by such a share of its value, as those of the paper's Table X are, but within so many sigmas.
-The paper asks only for more than 5 sigmas, which plain least squares would hardly feel."""
+_GROSS_SHARES = (0.5, 1.0)
+_GROSS_VOLTAGE_SHARES = (0.15, 0.3)
+"""A bad reading is off by such a share of its value, as the grosser ones of the paper's Table X are. A voltage is off
+by less, so that it stays possible. The paper asks only for more than 5 sigmas, which least squares hardly feels."""
 
 _Choice = Callable[[Ints, int], Ints]
 """Chooses so many of some rows, or all of them if they are fewer."""
@@ -92,7 +92,9 @@ class FeederSystem:
         kinds, kind = np.unique(self.metered.meters.type + self.shares, return_inverse=True)
         turns = (sample * bad + np.arange(bad)) % len(kinds)
         bad_rows = np.array([random.choice(np.flatnonzero(kind == turn)) for turn in turns], dtype=int)
-        sizes = np.clip(random.uniform(*_GROSS_SHARES, bad) / self.shares[bad_rows], *_GROSS_SIGMAS)
+        is_voltage = self.metered.meters.type[bad_rows] == CODES["vm"]
+        shares = np.where(is_voltage, random.uniform(*_GROSS_VOLTAGE_SHARES, bad), random.uniform(*_GROSS_SHARES, bad))
+        sizes = shares / self.shares[bad_rows]
         errors_in_sigmas[bad_rows] = sizes * random.choice([-1, 1], bad)
         values = self.metered.true_values(self.state) + errors_in_sigmas * self.sigmas
         return self.metered.scan(values * factors, self.sigmas)

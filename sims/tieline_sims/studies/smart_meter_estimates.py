@@ -159,15 +159,18 @@ def _gain_figures(title: str, rows: dict[str, Row]) -> list[Figure]:
     return figures
 
 
-def add_bad_data(findings: Findings, grid: Grid, sets: dict[str, list[Sample]], cases: Iterable[str]) -> None:
+def add_bad_data(
+    findings: Findings, grid: Grid, sets: dict[str, list[Sample]], cases: Iterable[str], fillings: tuple[str, ...]
+) -> None:
     """Estimate the scans of section IV-C, whose wrong readings reach the estimator, and add how it withstands them.
 
     The few voltmeters set a scan's largest voltage error, whatever the flows read. So the paper's Figs. 10 and 11 are
     only tabulated, and the figure is the error that is left in the estimate of the wrong reading.
+    `fillings` names the injections that each case is run with.
     """
     table = findings.tables.setdefault(f"bad data, {grid.name}", [])
     for case in cases:
-        for injections in (LEARNED, PSEUDO, SCREENED):
+        for injections in fillings:
             samples = sets[with_bad_data(injections, case)]
             left = {}
             for method in (WLAV,) if injections == SCREENED else (_PLAIN, _CWLS, *_WLAVS):
@@ -188,7 +191,7 @@ def _sigmas_left(result: Result, sample: Sample) -> float:
         return np.nan
     rows = list(sample.wrong_rows)
     estimated, true = (one.columns("measurements")["estimate"][rows] for one in (result, sample.truth))
-    return float(np.abs((estimated - true) / sample.scan.sigmas[rows]).max())
+    return float(np.abs((estimated - true) / sample.truth.scan.sigmas[rows]).max())
 
 
 def add_agreement(findings: Findings, grid: Grid, samples: list[Sample]) -> None:

@@ -81,7 +81,7 @@ class _StudiedGrid:
 
 
 _GRIDS = (
-    _StudiedGrid("acdc33", hours=100, quick_hours=6, placements=1, is_main=True),
+    _StudiedGrid("acdc33", hours=100, quick_hours=3, placements=1, is_main=True),
     _StudiedGrid("acdc106", hours=10, quick_hours=1, placements=3, is_main=False),
 )
 
@@ -105,7 +105,7 @@ _CASES = {
 def prepared(name: str, seed: int, quick: bool, placement: int = 0) -> tuple[SmartFeeder, TrainedModels]:
     """Simulate a bundled feeder's history, and return the feeder with the models that are learned from it."""
     feeder = SmartFeeder(load_grid(name), seed, simbench=not quick, placement=placement)
-    power_flows = 1000 if quick else 10_000
+    power_flows = 500 if quick else 10_000
     example_scan, _ = feeder.scan(0)
     return feeder, learn(whole(feeder.grid), tabulated(feeder.history()), example_scan, power_flows, seed)
 
@@ -237,9 +237,10 @@ def _study_one_grid(studied: _StudiedGrid, placement: int, quick: bool, seed: in
     _add_injection_errors(findings, feeder, sets, studied.is_main)
     add_voltage_errors(findings, feeder.grid, {name: sets[name] for name in (LEARNED, *RIVALS)})
     if studied.is_main:
-        add_bad_data(findings, feeder.grid, sets, _CASES)
+        add_bad_data(findings, feeder.grid, sets, _CASES, (LEARNED,) if quick else (LEARNED, PSEUDO, SCREENED))
     add_agreement(findings, feeder.grid, sets[LEARNED][: _QUICK_AGREEMENT_SCANS if quick else _AGREEMENT_SCANS])
-    add_times(findings, feeder.grid, sets[LEARNED][:_TIMED_SCANS])
+    if studied.is_main or not quick:  # starting the processes takes longer than all the estimates
+        add_times(findings, feeder.grid, sets[LEARNED][:_TIMED_SCANS])
     return findings
 
 

@@ -59,7 +59,7 @@ def test_learned_injections_beat_the_last_reading_and_know_their_errors(folder, 
     assert 0.88 < np.mean(inside) < 0.99
 
 
-@pytest.mark.parametrize("method", [method for method in COUPLINGS if method not in ("bilinear", "exponential")])
+@pytest.mark.parametrize("method", COUPLINGS)
 def test_a_model_makes_a_thin_feeder_observable(folder, feeder, method):
     scan, truth = feeder.scan(49)
     assert tieline.estimate(GRID, scan).status == "partial"

@@ -7,7 +7,9 @@ from tieline.launcher.session import Session
 from tieline_core.methods.bilinear.exponential import weight_factors
 from tieline_core.methods.options import Options
 from tieline_core.running.team import InProcessTeam
+from tieline_protocol.capabilities import Capability
 from tieline_sims.metering import meters_of
+from tieline_sims.studies import vsc_metering
 
 
 def matrix_rounds(grid, scan, areas):
@@ -60,14 +62,62 @@ def test_error_bars_are_those_of_wls():
     assert ours.vm_sigma_pu.tolist() == pytest.approx(wls.vm_sigma_pu.tolist(), rel=0.02)
 
 
-def test_an_unobservable_first_stage_names_branches_and_a_way_out():
-    flows = [line for line in range(20) if line not in (0, 1, 4)]  # the loop 1-2-5 has no flow meter
-    scan, _ = exact_at(case("case14"), meters_of(("vm p_inj q_inj", range(14)), ("p_flow q_flow", flows)))
-    error = run(scan.grid, scan, 2, method="bilinear").error
+def thinly_metered(name, seed):
+    """Injections at every bus, and voltages and flows at 30% of the places."""
+    grid, scan, truth = simulated(name, metering="sparse", seed=seed)
+    return grid, scan, phasors(truth)
+
+
+def with_kongs_meters(name, seed):
+    metered, state = vsc_metering.placed_system(seed, 1)
+    return metered.grid, vsc_metering.draw_scan(seed, 1, 0), (state[:, 1] * np.exp(1j * state[:, 0]))[:33]
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "seeds"),
+    [(thinly_metered, "case118", 4), (thinly_metered, "case1354pegase", 2), (with_kongs_meters, "hybrid33", 11)],
+)
+def test_both_work_wherever_wls_does(make, name, seeds):
+    for seed in range(seeds):
+        grid, scan, true = make(name, seed)
+        of_wls = np.abs(phasors(run(grid, scan, method="wls")) - true).mean()
+        for method in ("bilinear", "exponential"):
+            result = run(grid, scan, 1 + seed % 2, method=method)
+            assert result.status == "ok"
+            assert np.abs(phasors(result) - true).mean() <= 1.3 * of_wls
+
+
+def loop_without_a_flow_meter():
+    flows = [line for line in range(20) if line not in (0, 1, 4)]  # the loop 1-2-5
+    return exact_at(case("case14"), meters_of(("vm p_inj q_inj", range(14)), ("p_flow q_flow", flows)))
+
+
+def test_the_prior_of_an_open_first_stage_is_not_in_the_estimate():
+    scan, truth = loop_without_a_flow_meter()
+    assert distance(run(scan.grid, scan, 2, method="bilinear"), truth) < 1e-8
+
+
+def test_beside_an_area_of_the_first_release_an_open_first_stage_names_branches_and_a_way_out():
+    def team(parts, options):
+        made = InProcessTeam(parts, options)
+        for party in made.parties.values():
+            party.exchange.capabilities = Capability(0)
+        return made
+
+    scan, _ = loop_without_a_flow_meter()
+    with Session(scan.grid, 2, Options("bilinear"), team) as session:
+        error = session.estimate(scan).error
     assert isinstance(error, tieline.UnobservableError)
-    assert "wls, which may serve" in str(error)
+    assert "upgraded in every area" in str(error)
     assert str(error).endswith("branch 1, 2, 5")
-    assert run(scan.grid, scan, method="wls").status == "ok"
+
+
+def test_exponential_rejects_a_gross_error_with_thin_metering():
+    grid, scan, _ = simulated("case118", metering="sparse")
+    flow = scan.readings.id[scan.columns()["type"] == "p_flow"][3]
+    result = run(grid, shifted(scan, **{str(flow): 30.0}), 3, method="exponential")
+    assert result.summary["rejected"] == [flow]
+    assert distance(result, run(grid, scan, method="wls")) < 1e-3
 
 
 def test_the_weights_are_the_papers():

@@ -193,8 +193,8 @@ def test_a_study_does_not_depend_on_who_runs_its_samples():
 
     def figures(*choice):
         with executor_for(*choice) as executor:
-            answers = Settings(executor=executor).run(_job, [(WLS, 3, seed) for seed in range(3)])
-        return json.dumps([answer["errors"].tolist() for answer in answers])
+            answers = Settings(executor=executor).run(_job, [(WLS, 1, 3, seed) for seed in range(3)])
+        return json.dumps([answer.errors.tolist() for (answer,) in answers])
 
     with distributed.LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None

@@ -5,13 +5,26 @@ import pytest
 from scipy.optimize import linprog
 
 import tieline
-from helpers import case, cli, distance, make_grid, make_scan, refusal, run, shared_data, shifted, simulated, statuses
+from helpers import (
+    case,
+    cli,
+    distance,
+    make_grid,
+    make_scan,
+    refusal,
+    run,
+    shared_data,
+    shifted,
+    simulated,
+    statuses,
+)
 from tieline_core.measurements.alignment import aligned
 from tieline_core.methods.table import COUPLINGS
 from tieline_core.methods.wlav.cone_solver import ConeSolver
 from tieline_core.model.equations import NetworkEquations, RowList, as_matrix
 from tieline_sims.metering import Accuracy
-from tieline_sims.studies import feeder_socp
+from tieline_sims.simulation import Simulation
+from tieline_sims.studies import feeder_conforming, feeder_socp
 
 each_method = pytest.mark.parametrize("method", ["socp", "linear-wlav"])
 FEEDER = Accuracy(1e-4, 0.02, 0.005)
@@ -68,18 +81,20 @@ def test_real_processes_agree_where_the_areas_form_a_loop():
     assert distance(tieline.estimate(grid, scan, "grid", "linear-wlav"), run(grid, scan, method="linear-wlav")) < 1e-4
 
 
-@pytest.mark.parametrize("number", feeder_socp.CONFORMING)
-def test_conforming_bad_data_is_rejected_with_one_slot(number):
-    for row in feeder_socp.conforming(number, "socp", seed=1):
+@pytest.mark.parametrize("number", feeder_conforming.CONFORMING)
+@pytest.mark.parametrize("estimator", ["socp", "WLAV-SOCP"])
+def test_conforming_bad_data_is_rejected_with_one_slot(number, estimator):
+    for row in feeder_conforming.conforming(number, estimator, seed=1, sample=number):
         assert row["status"] == "bad"
         assert row["estimate"] == pytest.approx(row["true"], rel=0.01)
 
 
 def test_the_error_falls_with_the_window_and_the_cones_end_tight():
-    answers = [feeder_socp._job("1.909", "socp", slots, 0, 25, 1, None) for slots in (0, 3)]
-    assert answers[1]["voltage error (%)"] < 0.6 * answers[0]["voltage error (%)"]
-    assert [answer["not converged"] for answer in answers] == [0, 0]
-    assert answers[0]["cone gap"] < 1e-6
+    jobs = [feeder_socp._Job(feeder_socp.TABLES[1], "socp", slots) for slots in (0, 3)]
+    narrow, wide = (feeder_socp._run_job(job, 1, 25, 1, None)[0] for job in jobs)
+    assert wide.means["voltage error (%)"] < 0.6 * narrow.means["voltage error (%)"]
+    assert set(narrow.statuses + wide.statuses) == {"ok"}
+    assert narrow.means["cone gap"] < 1e-6
     assert len(feeder_socp.system("1.909", 0).sigmas) == round(1.909 * 66)
 
 
@@ -145,12 +160,30 @@ def test_readings_of_three_rates_are_lined_up(tmp_path):
     assert "no `time` column" in refusal(tieline.estimate, *simulated("case14")[:2], slots=1)
 
 
-def test_socp_says_that_it_decouples_the_phases():
+def coupled_feeder(**settings):
     pytest.importorskip("opendssdirect")
-    path = shared_data("ieee123") / "IEEE123Master.dss"
-    chosen, coupled = feeder_socp.system("IEEE 123", 0, path), tieline.read_grid(path)
-    scan = shifted(chosen.scan(0, 0), m1=0.2)
-    result = tieline.estimate(coupled, scan, method="socp")
-    assert "mutual impedances" in result.summary["warnings"][0]
+    grid = tieline.read_grid(shared_data("ieee123") / "IEEE123Master.dss")
+    return grid, *next(Simulation(noise=False, **settings).run(grid))
+
+
+@pytest.mark.parametrize("method", ["socp", "linear-wlav", "bilinear", "exponential"])
+@pytest.mark.parametrize(("areas", "settings"), [(1, {"pmu_share": 0.2}), (1, {"metering": "sparse"}), (3, {})])
+def test_mutual_impedances_are_used(method, areas, settings):
+    grid, scan, truth = coupled_feeder(**settings)
+    result = run(grid, scan, areas, method=method)
+    assert result.status == "ok"
+    assert distance(result, truth) < 1e-6
+
+
+@each_method
+def test_a_wrong_voltmeter_on_coupled_phases_is_rejected(method):
+    grid, scan, truth = coupled_feeder()
+    result = run(grid, shifted(scan, m1=0.2), method=method)
     assert result.summary["rejected"] == ["m1"]
-    assert np.nanmax(np.abs(result.vm - chosen.state[: len(result.vm), 1])) < 1e-3
+    assert distance(result, truth) < 1e-6
+
+
+@each_method
+def test_the_papers_refuse_mutual_impedances(method):
+    grid, scan, _ = coupled_feeder()
+    assert "the default variant can" in refusal(run, grid, scan, method=method, variant="paper")

@@ -1,7 +1,5 @@
 """LCC links and VSC grids."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -9,7 +7,6 @@ import tieline
 from helpers import (
     case,
     changed,
-    cli,
     distance,
     exact_at,
     make_grid,
@@ -153,12 +150,3 @@ def test_droop_control_and_the_losses():
 
 def test_two_areas_part_the_ac_grid_from_the_dc_grid():
     assert divide(case("hybrid33"), 2, "admm").of_bus.tolist() == [0] * 33 + [1] * 7
-
-
-@pytest.mark.parametrize(("name", "required"), [("lcc-hvdc", ""), ("vsc-admm", "ADMM: mean")])
-@pytest.mark.slow
-def test_the_studies_meet_their_papers(tmp_path, name, required):
-    cli("study", name, "--quick", "--out", tmp_path)
-    figures = [figure for figure in json.loads((tmp_path / "figures.json").read_text()) if required in figure["name"]]
-    assert len(figures) >= 2
-    assert [figure for figure in figures if not figure["met"]] == []

@@ -16,6 +16,8 @@ from tieline_core.estimation.measurement_model import WEAK_CURRENT
 from tieline_core.estimation.solver import Solver
 from tieline_core.linalg.terms import Terms
 from tieline_core.methods.interface import NoOptions
+from tieline_core.methods.wlav.agreement import Agreement
+from tieline_core.methods.wlav.consensus import Consensus
 from tieline_core.methods.wlav.estimator import Pass, Wlav
 from tieline_core.methods.wlav.linearisation import Linearisation
 from tieline_core.methods.wlav.program import Program
@@ -75,6 +77,13 @@ class RelaxedProgram(Wlav):
 
     def __init__(self, solver: Solver, options: NoOptions) -> None:
         super().__init__(solver, passes=1, relaxation=_PrintedRelaxation())
+
+    async def _make_agreement(self) -> Agreement:
+        """With one program, the only iteration that the user's limit can apply to is that between the areas."""
+        agreement = await super()._make_agreement()
+        if isinstance(agreement, Consensus):
+            agreement.most_iterations = self.solver.settings.max_iterations
+        return agreement
 
     async def _run_passes(self) -> list[Pass]:
         solver = self.solver

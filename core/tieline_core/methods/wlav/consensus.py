@@ -87,6 +87,7 @@ class Consensus(Agreement):
     def __init__(self, exchange: Exchange, keys: Ints, linear: bool) -> None:
         super().__init__(exchange, keys, linear)
         self._warm_start: _WarmStart | None = None
+        self.most_iterations = MOST_ITERATIONS
 
     async def solve(self, program: Program, scales: Floats, rough: bool) -> Floats:
         """Return the step in each of the program's unknowns, once all areas' residuals are within the tolerances."""
@@ -99,7 +100,7 @@ class Consensus(Agreement):
         self.exchange.convergence.append(history)
         allowed_residual = _ROUGH_SLACK if rough else 1.0
 
-        for iterations_done in range(0, MOST_ITERATIONS - self.iterations, _BATCH):
+        for iterations_done in range(0, self.most_iterations - self.iterations, _BATCH):
             batch = await self._run_batch(program, shared, iterate)
             self.iterations += _BATCH
             totals = await self.exchange.total(maxima=[batch.worst_residual, batch.step is None])
@@ -115,7 +116,7 @@ class Consensus(Agreement):
             iterate.penalties = await self._balanced_penalties(shared, iterate.penalties, batch, iterations_done)
         self._warm_start = None
         raise IterationLimitError(
-            f"the areas had not agreed after {MOST_ITERATIONS} iterations of ADMM; use fewer areas"
+            f"the areas had not agreed after {self.most_iterations} iterations of ADMM; use fewer areas"
         )
 
     async def _first_iterate(self, shared: SharedUnknowns, warm_start: _WarmStart) -> _Iterate:
