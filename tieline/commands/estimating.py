@@ -130,7 +130,7 @@ def _print_warnings_of_scans(summary: Summary) -> None:
 def _print_figures(result: Result | Series) -> None:
     summary = result.summary
     areas = counted(len(summary["areas"]), "area")
-    extent = f"{len(result)} scans" if isinstance(result, Series) else f"{summary['iterations']} iterations"
+    extent = f"{len(result)} scans" if isinstance(result, Series) else counted(summary["iterations"], "iteration")
     say(f"{summary['grid']}: {result.status}, by {summary['method']} in {areas}, {extent}")
     say(f"objective {summary['objective']:.6g} on {summary['degrees_of_freedom']} degrees of freedom")
     for verdict in ("rejected", "critical"):

@@ -62,11 +62,22 @@ class MarkingMisfits(Method):
 
     async def estimate(self, scan: Scan) -> Outcome:
         """The method's estimate. Without error bars, one that passes the chi-square test costs no further round."""
+        self.solver.last_test = None
         outcome = await self.method.estimate(scan)
+        await self._add_ties(scan, outcome)
         if self._shows_misfit_in_objective and not self.solver.settings.uncertainty and passes_chi_square(outcome):
             return outcome
         suspect = await suspect_buses(self.solver, outcome)
+        if len(outcome.suspect):
+            suspect = suspect | outcome.suspect
         return replace(outcome, suspect=suspect) if suspect.any() else outcome
+
+    async def _add_ties(self, scan: Scan, outcome: Outcome) -> None:
+        """If the method has fallen back on the residual test, name the readings that tie, and widen the error bars."""
+        test = self.solver.last_test
+        if test is not None and await self.solver.in_any_area(bool(test.rejected.any())):
+            examination = await examine(TestedFit(self.solver, scan, test))
+            enter_in(outcome, await findings_at(examination, self.solver.original_part), ())
 
     def memory(self) -> dict[str, Floats]:
         """The method's."""

@@ -97,7 +97,7 @@ class MethodEntry:
             closable = grid.branches.closable & ~np.isin(np.arange(len(grid.branches)), coupled)
             return replace(grid.decoupled(), branches=replace(grid.branches, closable=closable))
         raise InputError(
-            f"{name} cannot model the mutual or one-way impedances of {grid.name}; the default variant can"
+            f"{name} cannot model the mutual or one-way impedances of {grid.name}; robust can, and the default variants"
         )
 
 

@@ -112,7 +112,8 @@ def study(settings: Settings) -> Findings:
     on_123 = f", and {count_123} on IEEE 123." if settings.feeder else ". IEEE 123 is left out: --feeder adds it."
     notes = [
         f"{placements} placements of the meters, each with {count_33} samples on IEEE 33{on_123}",
-        "A bad reading is off by 50% to 100%, a voltage by 15% to 30% and an angle by 5° to 10°. WLS on the same readings is the "
+        "A bad reading is off by 50% to 100%, a voltage by 15% to 30% and an angle by 5° to 10°. "
+        "WLS on the same readings is the "
         "non-robust run. Angles count from the source, and the injections' errors are over the loads.",
     ]
     findings = Findings("Feeders with D-PMUs, by cones (Liu et al. 2022)", notes)

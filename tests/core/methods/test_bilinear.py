@@ -133,3 +133,20 @@ def test_exponential_marks_what_it_rejects():
     result = run(grid, shifted(scan, **errors), 4, method="exponential")
     assert result.summary["rejected"] == list(errors)
     assert distance(result, run(grid, scan, method="wls")) < 3e-4
+
+
+@pytest.mark.parametrize("seed", [1, 4, 11])
+def test_with_thin_metering_exponential_does_not_blame_good_readings(seed):
+    grid, scan, _ = simulated("case33bw", metering="sparse", bad_share=0.02, seed=seed)
+    result, robust = (run(grid, scan, method=method, model_errors="ignore") for method in ("exponential", "robust"))
+    assert result.summary["rejected"] == robust.summary["rejected"]
+    assert distance(result, robust) < 1e-8
+
+
+@pytest.mark.parametrize("areas", [1, 2])
+def test_readings_that_tie_widen_the_error_bars_of_exponential(areas):
+    grid, scan, truth = simulated("case33bw", metering="sparse", bad_share=0.02, seed=13)
+    result = run(grid, scan, areas, method="exponential")
+    assert result.summary["ambiguous"]
+    assert distance(result, truth) > 0.01
+    assert (np.abs(result.vm - truth.vm) < 3 * result.buses.vm_sigma_pu).all()

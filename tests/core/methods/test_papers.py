@@ -205,3 +205,26 @@ def test_one_linearisation_of_a_grid_with_large_losses_is_in_doubt(options):
     result = run(grid, replace(scan, sigmas=50 * scan.sigmas), method="linear-wlav", **options)
     assert result.status == "partial"
     assert "misses the grid's losses" in result.summary["message"]
+
+
+def test_regions_that_agree_far_from_the_optimum_are_in_doubt():
+    grid, scan, truth = simulated("case69", metering="sparse", seed=2)
+    result = as_in_paper(grid, scan, 4, "linear-wlav")
+    assert distance(result, truth) > 0.01
+    assert result.status == "partial"
+    assert "far from the optimum" in result.summary["message"]
+
+
+@pytest.mark.parametrize("method", ["bilinear", "exponential"])
+@pytest.mark.parametrize("seed", [1, 11])
+def test_gross_errors_among_few_readings_leave_the_stages_in_doubt(method, seed):
+    grid, scan, _ = simulated("case33bw", metering="sparse", bad_share=0.02, seed=seed)
+    assert as_in_paper(grid, scan, 1, method).status != "ok"
+
+
+def test_current_angles_alone_set_the_origin_of_the_single_programs_angles():
+    meters = meters_of(("vm p_inj q_inj", range(14)), ("p_flow q_flow", range(20)), ("i_mag i_ang", [12]))
+    scan, truth = exact_at(case("case14"), meters)
+    result = as_in_paper(scan.grid, scan, 1, "socp")
+    assert result.summary["rejected"] == []
+    assert distance(result, truth) < 1e-5

@@ -186,4 +186,4 @@ def test_a_wrong_voltmeter_on_coupled_phases_is_rejected(method):
 @each_method
 def test_the_papers_refuse_mutual_impedances(method):
     grid, scan, _ = coupled_feeder()
-    assert "the default variant can" in refusal(run, grid, scan, method=method, variant="paper")
+    assert "cannot model the mutual" in refusal(run, grid, scan, method=method, variant="paper")

@@ -6,6 +6,9 @@ in the logarithms of the magnitudes, which the last stage estimates. Neither sta
 With thin metering the first stage is too rough a point to linearise about. The areas see that from the exact equations,
 and then repeat the last stage about its own answer, which is Gauss-Newton's iteration. Products of voltages cannot be
 told apart between coupled phases, so a grid with mutual impedances has only that iteration.
+
+With thin metering a gross error also pulls the estimate after it, and the plain residuals then blame its neighbours. So
+wherever the stages do not serve, bad data is left to the normalised residual test.
 """
 
 from __future__ import annotations
@@ -19,7 +22,8 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats
 from tieline_core.couplings.interface import LinearSystem
 from tieline_core.errors import EstimationError
-from tieline_core.estimation.conclusion import conclude
+from tieline_core.estimation.bad_data import fit_without_bad_data
+from tieline_core.estimation.conclusion import conclude, conclude_without_bad_data
 from tieline_core.estimation.gauss_newton import Fit
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.signs import fit_checking_signs
@@ -88,7 +92,7 @@ class _Estimate:
     stage: Stage
     fit: Fit
     verdicts: Verdicts
-    is_final: bool = True
+    is_final: bool
     """If not, it is only a start for the iteration."""
 
 
@@ -117,11 +121,16 @@ class Bilinear(Method):
             if not self._has_mutual_impedances:
                 with contextlib.suppress(*([EstimationError] if self._can_iterate else [])):
                     estimate = await self._two_stages()
-            if estimate is None or not estimate.is_final:
-                estimate = await self._iterate(offered, estimate)
-            return await self._conclude(estimate, present & ~offered)
+            is_final = estimate is not None and estimate.is_final
+            if estimate is not None and is_final:
+                outcome = await self._conclude(estimate, present & ~offered)
+            else:
+                outcome = await self._iterate(present, estimate)
+            outcome.summary["relinearised"] = not is_final
+            return outcome
 
-    async def _two_stages(self) -> _Estimate:
+    async def _two_stages(self) -> _Estimate | None:
+        """None if there is bad data to look for, and the metering is too thin for the stages to find it."""
         solver = self.solver
         solver.model.equations.axis[:] = 0  # no current is aimed, since nothing is approached by steps
         solver.exchange.enter("first stage")
@@ -130,6 +139,8 @@ class Bilinear(Method):
             self._first_stage = (first_stage, await solver.exchange.system("lifted", first_stage.layout))
         first_stage, system = self._first_stage
         first = await first_stage.solve(system, self._name)
+        if self._reweighting and first_stage.has_prior:
+            return None
         verdicts = await self._reweighting.reweigh(first) if self._reweighting else Verdicts.none(solver)
         await self._converge(first)
 
@@ -175,58 +186,37 @@ class Bilinear(Method):
         share, least = _NEGLIGIBLE_WITH_PRIOR if has_prior else _NEGLIGIBLE_WITHOUT_PRIOR
         return bool(squares <= max(share * fit.objective, least))
 
-    async def _iterate(self, offered: Bools, rough: _Estimate | None) -> _Estimate:
-        """Go on with the exact equations: from the stages' estimate if that works, and else from the readings alone."""
+    async def _iterate(self, present: Bools, rough: _Estimate | None) -> Outcome:
+        """Go on with the exact equations: from the stages' estimate if that serves, else from the readings alone."""
         solver = self.solver
-        gauss_newton = solver.gauss_newton
         solver.steps = solver.steps[-1:]
-        if solver.observability.any_current_angles:  # those are too far from linear for a rough start
-            rough = None
-        if rough is not None:
-            gauss_newton.state = polar_state(rough.stage)
-            gauss_newton.stale = True
-        if self._reweighting is None:
-            solver.is_warm = rough is not None
-            fit = await fit_checking_signs(solver, offered)
-            return _Estimate(Stage(gauss_newton, solver.targets, gauss_newton.weighting), fit, Verdicts.none(solver))
-        if rough is not None:
-            with contextlib.suppress(EstimationError):
-                return await self._iterate_with_weights(self._reweighting, rough.verdicts)
-        await solver.start(offered, damped=True, huber=True)
-        return await self._iterate_with_weights(self._reweighting, None)
-
-    async def _iterate_with_weights(self, reweighting: Reweighting, verdicts: Verdicts | None) -> _Estimate:
-        """From the solver's state, with the stages' verdicts for as long as the exact residuals bear them out."""
-        solver = self.solver
-        stage = Stage(solver.gauss_newton, solver.targets, solver.weigh())
-        stage.gauss_newton.reweigh(stage.plain)
-        if verdicts is not None:
-            verdicts.apply_to(stage)
-            fit = await solver.converge(fresh_steps=2)
-        if verdicts is None or await reweighting.contradicts(stage, verdicts):
-            verdicts = await reweighting.reweigh(stage)
-            fit = await solver.converge(fresh_steps=2)
-        await solver.require_plausible_voltages()
-        return _Estimate(stage, fit, verdicts)
+        if self._reweighting:
+            outcome = conclude_without_bad_data(solver, await fit_without_bad_data(solver, present))
+            outcome.warnings.append(f"{self._name} cannot judge these readings in its stages, and has done as robust")
+            return outcome
+        if rough is not None and not solver.observability.any_current_angles:  # those are too far from linear
+            solver.gauss_newton.state = polar_state(rough.stage)
+            solver.gauss_newton.stale = True
+            solver.is_warm = True
+        fit = await fit_checking_signs(solver, present)
+        outcome = conclude(solver, fit.objective, await assess(solver) if solver.settings.uncertainty else None)
+        if self._has_mutual_impedances:
+            outcome.warnings.append(f"{self._name} has no first stage on coupled phases, and has done as wls")
+        return outcome
 
     async def _conclude(self, estimate: _Estimate, impossible: Bools) -> Outcome:
+        """From logarithms of magnitudes back to magnitudes."""
         solver = self.solver
         nodes = solver.network.node_count
-        gauss_newton = estimate.stage.gauss_newton
-        has_iterated = gauss_newton is solver.gauss_newton
-        assessment = await assess(solver, gauss_newton) if solver.settings.uncertainty else None
-        if not has_iterated:
-            solver.gauss_newton.state = polar_state(estimate.stage)
-            if assessment is not None:  # from logarithms of magnitudes back to magnitudes
-                assessment.variances[:nodes, 1] *= solver.state[:nodes, 1] ** 2
-            await solver.require_plausible_voltages()
+        assessment = await assess(solver, estimate.stage.gauss_newton) if solver.settings.uncertainty else None
+        solver.gauss_newton.state = polar_state(estimate.stage)
+        if assessment is not None:
+            assessment.variances[:nodes, 1] *= solver.state[:nodes, 1] ** 2
+        await solver.require_plausible_voltages()
         outcome = conclude(solver, estimate.fit.objective, assessment, estimate.verdicts.bad | impossible)
         outcome.degrees_of_freedom -= estimate.verdicts.bad_count
-        outcome.summary["relinearised"] = has_iterated
-        if not has_iterated and not solver.observability.has_devices:
-            outcome.steps = solver.steps[-1:]
-        if self._has_mutual_impedances:
-            outcome.warnings.append(f"{self._name} has no first stage on coupled phases, and iterates as wls does")
+        if not solver.observability.has_devices:
+            outcome.steps = solver.steps[-1:]  # nothing was iterated
         return outcome
 
 

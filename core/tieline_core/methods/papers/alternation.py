@@ -20,6 +20,7 @@ import numpy as np
 from tieline_core.arrays import Floats, Ints, positions
 from tieline_core.couplings.interface import Layout, LinearSystem
 from tieline_core.errors import DivergenceError, EstimationError, IterationLimitError, UnobservableError
+from tieline_core.estimation.gauss_newton import Step
 from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
 from tieline_core.grid.equipment import COORDINATOR
@@ -33,6 +34,9 @@ from tieline_core.methods.interface import Method, NoOptions
 from tieline_core.methods.papers import stages
 from tieline_core.methods.papers.link_estimate import PORTS, LinkEstimate
 from tieline_protocol.bodies.direct import DcPower, PccVoltage
+
+_LEAST_REDUNDANCY = 1.25
+"""Of the first stage: its rows for each unknown. Flows on every branch give about 1.5, and on 30% of them under 1."""
 
 
 class Alternation(Method):
@@ -78,12 +82,27 @@ class Alternation(Method):
                 solver, self._last, self._verdicts.bad | links.bad | (present & ~offered), links.objective
             )
             outcome.steps = solver.steps or [0.0]
-            if self._any_links and self._weights and await solver.in_any_area(links.has_tie):
-                outcome.doubt = outcome.doubt or (
-                    "two readings on an LCC link contradict each other, and the link's own meters cannot tell which "
-                    "is wrong; the default variant also uses the AC readings."
-                )
+            if self._weights:
+                outcome.doubt = await self._doubt_about_verdicts() or outcome.doubt
             return outcome
+
+    async def _doubt_about_verdicts(self) -> str:
+        """Return why the readings that were rejected may not be the wrong ones, or nothing."""
+        solver = self.solver
+        lifted = self._first_stage.lifted
+        nodes = solver.network.node_count
+        is_ac_product = ~solver.network.is_dc[lifted.first]
+        unknowns = solver.network.owned[:nodes].sum() + (lifted.owned * (1 + is_ac_product)).sum()
+        rows = (solver.observability.rows & lifted.linear & ~self._links.rows).sum()
+        totals = await solver.exchange.total([rows, unknowns], [self._links.has_tie])
+        if totals.maxima[0]:
+            return (
+                "two readings on an LCC link contradict each other, and the link's own meters cannot tell which "
+                "is wrong; the default variant also uses the AC readings."
+            )
+        if self._verdicts.bad_count and totals.sums[0] < _LEAST_REDUNDANCY * totals.sums[1]:
+            return "the first stage has too few readings to tell which are wrong; the default variant can."
+        return ""
 
     async def _set_up_systems(self) -> None:
         """The two stages' systems, in which no unknown is shared with the links."""
@@ -113,7 +132,7 @@ class Alternation(Method):
         equations.linearise_devices([group.inputs(about) for group in equations.devices])
         self._last = last_stage(solver, self._systems[1], of_ac_grid, equations, about)
         self._verdicts.apply_to(self._last)
-        await self._solve(self._last)
+        stages.require_regular(await self._solve(self._last), self._last)
 
     async def _later_pass(self) -> None:
         """Solve both stages for the links' new powers, with the factors that they have."""
@@ -126,17 +145,13 @@ class Alternation(Method):
         last.equations = equations
         await self._solve(self._last)
 
-    async def _solve(self, stage: Stage) -> None:
+    async def _solve(self, stage: Stage) -> Step:
         """One round, with the links drawing what they last said."""
         gauss_newton = stage.gauss_newton
         of_links = np.flatnonzero(self._links.pairs)
         gauss_newton.state[of_links] = self._links.state[of_links]
         gauss_newton.measure(stage.targets)
-        if (await gauss_newton.advance()).is_singular:
-            raise DivergenceError(
-                "the gain matrix is singular: the readings fix some voltages too weakly to compute them",
-                buses=np.flatnonzero(gauss_newton.system.singular_pairs()[: gauss_newton.nodes]),
-            )
+        return await gauss_newton.advance()
 
     async def _alternate(self) -> None:
         """Go on from the first pass of the AC grid until the PCC voltages and the DC powers stand still."""

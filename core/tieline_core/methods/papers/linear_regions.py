@@ -20,6 +20,7 @@ from tieline_core.methods.interface import NoOptions
 from tieline_core.methods.wlav.agreement import Agreement, SharedUnknowns
 from tieline_core.methods.wlav.cuts import ElasticProgram
 from tieline_core.methods.wlav.estimator import Pass, Wlav
+from tieline_core.methods.wlav.losses import approximation_named
 from tieline_core.methods.wlav.program import Program
 from tieline_core.methods.wlav.reading_rows import MODELLED, MeterRows, Rows
 from tieline_core.model import terminals
@@ -32,6 +33,9 @@ TOLERANCE = 1e-2
 """The paper's τ, in scales: a hundredth of a usual meter's sigma."""
 _GROWTH = 1.2
 """While a difference is left, λ rises by at least this factor. By ξ alone a small one would take thousands of steps."""
+_USUAL_COST = 2.0
+_COST_BY_CHANCE = 10.0
+"""In sigmas. At the optimum each shared unknown adds about one to the objective; it may add twice that, and this."""
 _LARGEST_PRICE = 1e9
 """Beyond this the simplex method would lose the readings' costs in rounding."""
 
@@ -46,12 +50,25 @@ class LinearRegions(Wlav):
         super().__init__(solver, passes=1)
         self._turn = 0
         self._turn_count = 1
+        self._own_optimum = 0.0
+        """This region's objective in the first iteration, when agreeing cost it next to nothing."""
+        self._shared_count = 0.0
+        """Its share in the count of shared unknowns."""
 
     async def estimate(self, scan: Scan) -> Outcome:
         """The state at which the regions agree."""
-        outcome = await super().estimate(scan)
-        if self._turn_count > 1:
-            outcome.warnings.append("the paper's Algorithm 1 stops where the regions agree, which need not be optimal")
+        with approximation_named():
+            outcome = await super().estimate(scan)
+        if self._turn_count == 1:
+            return outcome
+        outcome.warnings.append("the paper's Algorithm 1 stops where the regions agree, which need not be optimal")
+        # The optimum lies between the regions' objectives before and after they have agreed.
+        before, shared_count = (await self.solver.exchange.total([self._own_optimum, self._shared_count])).sums
+        if outcome.objective - before > _USUAL_COST * shared_count + _COST_BY_CHANCE:
+            outcome.doubt = outcome.doubt or (
+                f"the regions have agreed at an objective of {outcome.objective:.4g}, and had {before:.4g} apart: "
+                "either that is far from the optimum, or readings at the boundary are wrong."
+            )
         return outcome
 
     async def _make_agreement(self) -> Agreement:
@@ -98,7 +115,8 @@ class LinearRegions(Wlav):
         step = np.zeros(len(program.columns))
         targets = program.targets
         limit = self.solver.settings.max_iterations
-        for _ in range(limit):
+        self._shared_count = float((1 / shared.holders).sum())
+        for iteration in range(limit):
             agreement.iterations += 1
             elastic.set_prices(prices)
             for turn in range(self._turn_count):
@@ -108,6 +126,8 @@ class LinearRegions(Wlav):
                     own = step[shared.places] / shared.scale
                 others = (await agreement.summed(shared.columns, own) - own) / (shared.holders - 1)
             apart = np.abs(own - others)
+            if not iteration:
+                self._own_optimum = float(np.abs(program.targets - program.rows @ step)[~program.exact].sum())
 
             before = targets
             if self.solver.model.equations.devices:

@@ -13,19 +13,25 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats
 from tieline_core.estimation.bad_data import refuse_too_many_misfits
 from tieline_core.estimation.measurement_model import WEAK_CURRENT
+from tieline_core.estimation.outcome import Outcome
 from tieline_core.estimation.solver import Solver
 from tieline_core.linalg.terms import Terms
+from tieline_core.measurements.scan import Scan
 from tieline_core.methods.interface import NoOptions
 from tieline_core.methods.wlav.agreement import Agreement
 from tieline_core.methods.wlav.consensus import Consensus
 from tieline_core.methods.wlav.estimator import Pass, Wlav
 from tieline_core.methods.wlav.linearisation import Linearisation
+from tieline_core.methods.wlav.losses import approximation_named
 from tieline_core.methods.wlav.program import Program
 from tieline_core.methods.wlav.reading_rows import NO_ROW, MeterRows, ReadingRows, Rows
 from tieline_core.methods.wlav.socp import ConeRelaxation
+from tieline_core.model import terminals
 
 TIGHTENING = 1e-4
 """The paper's λ on each K."""
+_STEPS_FOR_CURRENT_ANGLES = 3
+"""A current's angle that makes no equivalent power is linear in the buses' angles only near the answer."""
 
 
 class _PrintedRows(ReadingRows):
@@ -78,6 +84,11 @@ class RelaxedProgram(Wlav):
     def __init__(self, solver: Solver, options: NoOptions) -> None:
         super().__init__(solver, passes=1, relaxation=_PrintedRelaxation())
 
+    async def estimate(self, scan: Scan) -> Outcome:
+        """The optimum of the relaxed program."""
+        with approximation_named():
+            return await super().estimate(scan)
+
     async def _make_agreement(self) -> Agreement:
         """With one program, the only iteration that the user's limit can apply to is that between the areas."""
         agreement = await super()._make_agreement()
@@ -96,9 +107,15 @@ class RelaxedProgram(Wlav):
         linearisation.move(await self._common_step(program, own_step))
 
         solver.exchange.enter("angles")
+        has_lone_angles = bool((has_angle & ~self._reads_a_bus_angle()).any())
+        for _ in range(_STEPS_FOR_CURRENT_ANGLES if await solver.in_any_area(has_lone_angles) else 0):
+            program = self._angle_program(linearisation.readings().rows, has_angle)
+            own_step = await self._agreement.solve(program, linearisation.scales, rough=False)
+            linearisation.move(await self._common_step(program, own_step))
         rows = linearisation.readings().rows
-        ended = await self._recover_angles(rows, has_angle)
-
+        program = self._angle_program(rows, has_angle)
+        own_step = await self._agreement.solve(program, linearisation.scales, rough=False)
+        ended = await self._end_pass(program, rows, own_step)
         refuse_too_many_misfits(ended.bad_count, solver.observability.reading_count, ended.bad)
         return [ended]
 
@@ -113,11 +130,15 @@ class RelaxedProgram(Wlav):
         slopes = rows.slopes
         return np.bincount(slopes.rows, self._is_angle()[slopes.columns] & (slopes.values != 0), slopes.count) > 0
 
-    async def _recover_angles(self, rows: Rows, has_angle: Bools) -> Pass:
-        """Add up the angles across the branches. On a radial grid that is (58), and PMUs then only set the origin.
+    def _reads_a_bus_angle(self) -> Bools:
+        """By row."""
+        quantity = np.append(self.solver.model.equations.quantity, terminals.ELSEWHERE)
+        return quantity[self._linearisation.readings().stands_for] == terminals.ANGLE
 
-        The areas do so with a second program, which has only angles and holds each branch's as firmly as its flow is
-        read. In a loop, the angles that the flows give need not add up to 0.
+    def _angle_program(self, rows: Rows, has_angle: Bools) -> Program:
+        """The program that adds up the angles across the branches, each held as firmly as a flow is read.
+
+        On a radial grid that is (58), and PMUs then only set the origin. In a loop, they need not add up to 0.
         """
         linearisation = self._linearisation
         _, twists, *_ = linearisation.voltage_equations()
@@ -126,6 +147,4 @@ class RelaxedProgram(Wlav):
         only_angles = np.where(self._is_angle(), np.arange(self._flows.size), -1)
         pieces = [replace(piece, slopes=piece.slopes.within(only_angles)) for piece in (of_angles, twists)]
         no_cones = Terms.picking(np.empty(0, dtype=np.int64))
-        program = linearisation.program(pieces, np.zeros(self._flows.size), no_cones)
-        own_step = await self._agreement.solve(program, linearisation.scales, rough=False)
-        return await self._end_pass(program, rows, own_step)
+        return linearisation.program(pieces, np.zeros(self._flows.size), no_cones)

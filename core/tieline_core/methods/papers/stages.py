@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from tieline_core.arrays import Bools, Floats
+from tieline_core.errors import DivergenceError
 from tieline_core.estimation.conclusion import conclude
-from tieline_core.estimation.outcome import Outcome
+from tieline_core.estimation.gauss_newton import Step
+from tieline_core.estimation.outcome import Outcome, chi_square_limit
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.start import flat_start
 from tieline_core.methods.bilinear.first_stage import Stage
@@ -12,6 +16,18 @@ from tieline_core.methods.bilinear.last_stage import linearisation_errors, polar
 
 _LARGEST_LINEARISATION_ERROR = 3.0
 """In sigmas. A larger error in the value of a reading would count as bad data if the meter had made it."""
+_LARGEST_MISFIT = 2.0
+"""Of the chi-square limit. Without normalised residuals, a gross error can spread too widely for any to stand out."""
+_TOO_WEAK = "the readings fix some voltages too weakly for the paper's stages; the default variant may still serve"
+
+
+def require_regular(step: Step, last: Stage) -> None:
+    """Refuse a last stage that is singular. A singular first stage shows only as an error of linearisation."""
+    if step.is_singular:
+        gauss_newton = last.gauss_newton
+        raise DivergenceError(
+            _TOO_WEAK, buses=np.flatnonzero(gauss_newton.system.singular_pairs()[: gauss_newton.nodes])
+        )
 
 
 async def begin(solver: Solver, offered: Bools) -> Floats:
@@ -44,4 +60,6 @@ async def end(solver: Solver, last: Stage, rejected: Bools, link_objective: floa
             f"the paper's stages miss the grid's equations by up to {error:.3g} sigmas, since the first has too few "
             "good readings; the default variant goes on until they hold."
         )
+    elif outcome.objective > _LARGEST_MISFIT * (chi_square_limit(outcome) or np.inf):
+        outcome.doubt = "the readings do not fit the estimate, and the paper's stages cannot tell which are wrong."
     return outcome

@@ -15,7 +15,8 @@ import numpy as np
 
 from tieline_core.couplings.interface import Layout
 from tieline_core.couplings.plain_admm import DualAscent, Limits, NeighbourSystem, PlainAdmm, Rule
-from tieline_core.errors import DivergenceError, InputError
+from tieline_core.errors import InputError
+from tieline_core.estimation.gauss_newton import Step
 from tieline_core.estimation.outcome import Outcome, passes_chi_square
 from tieline_core.estimation.solver import Solver
 from tieline_core.measurements.scan import Scan
@@ -67,21 +68,17 @@ class ThreeStages(Method):
             # Each area's copies of shared unknowns differ a little, and a common step needs a common start.
             start[: solver.network.node_count, 1] = 0.0
             last = last_stage(solver, last_system, solver.observability, equations, start)
-            await self._solve("last stage", last, last_system)
+            stages.require_regular(await self._solve("last stage", last, last_system), last)
             return await stages.end(solver, last, np.zeros_like(present))
 
-    async def _solve(self, name: str, stage: Stage, system: NeighbourSystem) -> None:
+    async def _solve(self, name: str, stage: Stage, system: NeighbourSystem) -> Step:
         solver = self.solver
         solver.exchange.enter(name)
         system.iterate_by(self._make_rule(), self._limits(), name)
         stage.gauss_newton.measure(stage.targets)
         step = await stage.gauss_newton.advance()
-        if step.is_singular:
-            raise DivergenceError(
-                f"the {name} is singular: the readings fix some voltages too weakly to compute them",
-                buses=np.flatnonzero(system.singular_pairs()[: solver.network.node_count]),
-            )
         solver.steps = [system.residual]
+        return step
 
     def _limits(self) -> Limits:
         """Only voltmeters and PMUs hold all voltages together, so a multiplier must also be small beside theirs."""

@@ -7,8 +7,12 @@ power make the flows wrong by that share, and so the voltage differences too.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
+from tieline_core.errors import DivergenceError, InconsistentReadingsError
 from tieline_core.estimation.solver import Solver
 from tieline_core.methods.wlav.linearisation import Linearisation
 
@@ -40,3 +44,13 @@ async def doubt_about_losses(solver: Solver, linearisation: Linearisation) -> st
         f"the program misses the grid's losses or loops, so its voltages may be off by {error:.2g} pu; "
         "the default variant, with as many passes as it takes, is exact."
     )
+
+
+@contextmanager
+def approximation_named() -> Iterator[None]:
+    """Add to a solver's failure that a single program, and not the readings, may be to blame."""
+    try:
+        yield
+    except (DivergenceError, InconsistentReadingsError) as error:
+        error.args = (f"{error}. The paper's single program only approximates the grid; try the default variant",)
+        raise
