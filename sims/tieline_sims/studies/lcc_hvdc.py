@@ -123,7 +123,7 @@ class _Sample:
 
 @dataclass(frozen=True)
 class _Estimate:
-    """What is kept of the estimate of one sample."""
+    """What is kept of the estimate of one sample. Where there is none, its numbers are NaN."""
 
     c1: float
     c2: float
@@ -206,9 +206,10 @@ def _estimate_samples(estimator: str, areas: Areas, samples: list[_Sample], seed
 
 
 def _scored(result: Result) -> _Estimate:
-    if result.error:
-        raise result.error
     system = _test_system()
+    if result.error:
+        unknown = np.full_like(system.true_values, np.nan)
+        return _Estimate(np.nan, np.nan, np.nan, unknown, result.seconds, True, voltage_phasors(result), {}, [])
     reading_errors = np.abs(system.metered.true_values(result.tables.state) - system.true_values)
     ac_rows = np.flatnonzero(np.isfinite(result.scan.values[: system.ac_count]))
     voltage_errors = np.abs(result.vm - system.state[: len(result.vm), MAGNITUDE])
@@ -256,12 +257,14 @@ def study(settings: Settings) -> Findings:
     notes = [
         f"{count} samples on each of {placements} placements of the meters. Each distributed run has three agents and "
         "a coordinator, which holds the links. DSE and RDSE are the paper's schemes, and DSE is the non-robust run.",
-        "Tables 2 and 3 are from one draw in the paper. Our figure is the mean error over all samples.",
+        "Tables 2 and 3 are from one draw in the paper. Our figure is the mean error over all that have an estimate.",
     ]
     findings = Findings("LCC-HVDC tie lines (Zhang, Qi and Wang 2023)", notes)
     findings.figures += _agreement_figures(distributed, integrated)
     for estimator in _ROBUST:
         findings.figures += _robustness_figures(estimator, runs_under(_BAD))
+        failures = sum(np.isnan(estimate.c1) for estimate in by_estimator[estimator].values())
+        findings.figures.append(Figure(f"{estimator}: samples without an estimate", 0, failures))
     for table in _NAMED_ERRORS:
         _add_named_errors(findings, table, runs_under(table))
     _add_indices_and_costs(findings, runs_under(_BAD))
@@ -282,8 +285,8 @@ def _agreement_figures(distributed: list[_Estimate], integrated: list[_Estimate]
 
 
 def _means(runs: list[list[_Estimate]], index: Callable[[_Estimate], float]) -> list[float]:
-    """Return the mean of an index over the samples of each placement."""
-    return [float(np.mean([index(estimate) for estimate in estimates])) for estimates in runs]
+    """Return the mean of an index over the samples of each placement that have an estimate."""
+    return [float(np.nanmean([index(estimate) for estimate in estimates])) for estimates in runs]
 
 
 def _robustness_figures(estimator: str, runs: _Runs) -> list[Figure]:
@@ -312,7 +315,7 @@ def _add_named_errors(findings: Findings, table: str, runs: _Runs) -> None:
     for named in _NAMED_ERRORS[table]:
         row = named.row()
         left = {
-            estimator: [float(np.mean([one.reading_errors[row] for one in estimates])) for estimates in its_runs]
+            estimator: [float(np.nanmean([one.reading_errors[row] for one in estimates])) for estimates in its_runs]
             for estimator, its_runs in runs.items()
         }
         labels: Row = {"table": table, "reading": named.reading, "error_pu": named.error_pu, "paper": named.published}
