@@ -185,7 +185,7 @@ def _predicted_versions(
 def _injection_errors(feeder: SmartFeeder, samples: list[Sample]) -> Floats:
     """Return the absolute errors of the filled-in injections in per unit, by sample and smart meter."""
     errors = []
-    for scan, truth, _ in samples:
+    for scan, truth, *_ in samples:
         places = scan.readings.places()
         order = np.argsort(places)
         rows = order[np.searchsorted(places[order], feeder.smart.places())]
