@@ -17,6 +17,7 @@ from tieline.launcher.session import Areas, Session, real_team
 from tieline_core.compiled import compile_from_now_on
 from tieline_core.errors import InputError
 from tieline_core.formats.bundled import load_grid
+from tieline_core.formats.grid_file import noting_unused_frequency
 from tieline_core.formats.native import result_folder
 from tieline_core.formats.native.grid_json import write_grid_json
 from tieline_core.formats.native.injection_file import read_injections
@@ -47,18 +48,19 @@ _MOST_SCANS_OF_A_SHORT_RUN = 3
 """Loading the compiled loops takes longer than a few scans of a small grid take without them."""
 
 
-def read_grid(source: FilePath | Net, *, encoding: str | None = None) -> Grid:
+def read_grid(source: FilePath | Net, *, encoding: str | None = None, frequency: float | None = None) -> Grid:
     """Read a grid from a file of any known format, from a bundled grid's name, or from a pandapower net.
 
-    `encoding` is the code page of a text file that is not Unicode. A faulty file raises FileError.
+    `encoding` is the code page of a text file that is not Unicode. `frequency` is in Hz, for power-grid-model's files,
+    which state none. A faulty file raises FileError.
     """
     if is_net(source):
         from tieline_core.formats.pandapower.reader import grid_from_net
 
-        return grid_from_net(source)
+        return noting_unused_frequency(grid_from_net(source), frequency)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a grid is read from a path, a bundled name or a pandapower net, not {type(source).__name__}")
-    return load_grid(source, encoding)
+    return load_grid(source, encoding, frequency)
 
 
 def write_grid(grid: Grid, path: FilePath) -> None:

@@ -45,6 +45,7 @@ MethodOption = Annotated[
 Encoding = Annotated[
     str | None, typer.Option(help="The code page of text files that are not Unicode (default cp1252).")
 ]
+Frequency = Annotated[float | None, typer.Option(metavar="HZ", help="For power-grid-model's files (default 50).")]
 DateOrder = Annotated[str | None, typer.Option(help="day-first or month-first, for dates such as 03/04/2026.")]
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
 Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
@@ -73,6 +74,12 @@ def say(text: str) -> None:
 def complain(text: str) -> None:
     """Print a warning or an error to standard error, at once."""
     print(text, file=sys.stderr, flush=True)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    """Print each warning to standard error."""
+    for warning in warnings:
+        complain(f"warning: {warning}")
 
 
 def counted(count: int, noun: str) -> str:

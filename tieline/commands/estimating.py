@@ -12,7 +12,7 @@ import typer
 
 from tieline import api
 from tieline.commands import common
-from tieline.commands.common import ExitStatus, complain, counted, say, with_progress
+from tieline.commands.common import ExitStatus, complain, counted, say, warn, with_progress
 from tieline.commands.flags import EstimationFlags, with_estimation_flags
 from tieline.launcher.session import divide
 from tieline_core.arrays import Complexes
@@ -63,7 +63,7 @@ def estimate(
 
 def _read_and_estimate(grid_file: str, measurement_file: Path | None, flags: EstimationFlags) -> Result | Series:
     options = flags.options()
-    grid = api.read_grid(grid_file, encoding=flags.encoding)
+    grid = api.read_grid(grid_file, encoding=flags.encoding, frequency=flags.frequency)
     scan = None
     if measurement_file is not None:
         scan = api.read_measurements(measurement_file, grid, encoding=flags.encoding, date_order=flags.date_order)
@@ -90,8 +90,7 @@ def _mark_failed(out: Path, message: str, flags: EstimationFlags) -> None:
 def _print_verdict(result: Result | Series, out: Path) -> None:
     """Print the warnings and the events, and then the figures of the estimate or the reason that there is none."""
     summary = result.summary
-    for warning in summary.get("warnings", []):
-        complain(f"warning: {warning}")
+    warn(summary.get("warnings", []))
     troubled = [scan for scan in summary.get("scans", []) if scan["status"] != "ok"]
     for scan in troubled[:_MOST_LINES]:
         complain(f"{scan['status']} at {scan['time']}: {scan['message']}")

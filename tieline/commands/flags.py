@@ -40,6 +40,7 @@ class EstimationFlags:
     forgetting: common.Forgetting = None
     option: common.MethodOption = None
     encoding: common.Encoding = None
+    frequency: common.Frequency = None
     date_order: common.DateOrder = None
     report: common.Report = True
 

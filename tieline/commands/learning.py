@@ -9,7 +9,7 @@ import typer
 
 from tieline import api
 from tieline.commands import common
-from tieline.commands.common import complain, protect, say, with_progress
+from tieline.commands.common import complain, protect, say, warn, with_progress
 from tieline.launcher.session import divide
 from tieline_core.errors import InputError, listing
 from tieline_core.formats.native.injection_file import write_injections
@@ -36,6 +36,7 @@ def learn(
     samples: Annotated[int, typer.Option(min=500, max=10**6, help="Monte Carlo power flows.")] = 10_000,
     seed: common.Seed = 0,
     encoding: common.Encoding = None,
+    frequency: common.Frequency = None,
     date_order: common.DateOrder = None,
 ) -> None:
     """Learn to predict the injections between smart-meter readings from the live SCADA readings."""
@@ -47,7 +48,8 @@ def learn(
     for given in (grid, history, meters):
         protect(given, out)
     part = _part_in_folder(Path(grid))
-    network = part.grid if part else api.read_grid(grid, encoding=encoding)
+    network = part.grid if part else api.read_grid(grid, encoding=encoding, frequency=frequency)
+    warn(network.warnings)
     past = read_history(history, network, encoding, date_order)
     scan = api.read_measurements(meters, network, encoding=encoding, date_order=date_order)
     if area is None and areas != "grid":

@@ -10,7 +10,7 @@ import typer
 
 from tieline import api
 from tieline.commands import common
-from tieline.commands.common import counted, protect, say, with_progress
+from tieline.commands.common import counted, protect, say, warn, with_progress
 from tieline_core.errors import FileError
 from tieline_core.formats.native import result_folder
 from tieline_core.formats.tables.table import csv_text
@@ -49,6 +49,7 @@ def simulate(
         Path | None, typer.Option(help="Make a thinly metered feeder instead, and write its smart-meter history here.")
     ] = None,
     encoding: common.Encoding = None,
+    frequency: common.Frequency = None,
 ) -> None:
     """Make readings from the grid's power flow."""
     from tieline import simulation
@@ -58,8 +59,10 @@ def simulate(
         protect(grid, history)
     if truth is not None:
         _protect_from_truth(out, truth)
+    network = api.read_grid(grid, encoding=encoding, frequency=frequency)
+    warn(network.warnings)
     simulated = simulation.simulate(
-        api.read_grid(grid, encoding=encoding),
+        network,
         seed=seed,
         bad=bad,
         scans=scans,
@@ -104,10 +107,14 @@ def convert(
     grid: common.GridArgument,
     out: Annotated[Path, typer.Option("--out", help="The JSON file to write.")],
     encoding: common.Encoding = None,
+    frequency: common.Frequency = None,
 ) -> None:
     """Write a grid of any known format, with the readings that it holds, as Tieline's JSON."""
     protect(grid, out)
-    network = api.read_grid(grid, encoding=encoding)
+    network = api.read_grid(grid, encoding=encoding, frequency=frequency)
+    warn(network.warnings)
+    if network.readings is not None:
+        warn(network.readings.warnings)
     api.write_grid(network, out)
     readings = "" if network.readings is None else f" and {len(network.readings)} readings"
     say(f"{len(network.buses)} buses, {len(network.branches)} branches{readings} in {out}")

@@ -15,7 +15,7 @@ import typer
 
 from tieline import api
 from tieline.commands import common
-from tieline.commands.common import ExitStatus, complain, say
+from tieline.commands.common import ExitStatus, say, warn
 from tieline.commands.flags import EstimationFlags, with_estimation_flags
 from tieline.launcher.session import divide
 from tieline_core.errors import InputError
@@ -52,13 +52,13 @@ def split(
     from tieline.deployment.folders import Addresses, deploy
 
     options = flags.options()
-    network = api.read_grid(grid, encoding=flags.encoding)
+    network = api.read_grid(grid, encoding=flags.encoding, frequency=flags.frequency)
+    warn(network.warnings)
     scans = network.readings
     if measurements is not None:
         scans = api.read_measurements(measurements, network, encoding=flags.encoding, date_order=flags.date_order)
     if scans:
-        for warning in scans.warnings:
-            complain(f"warning: {warning}")
+        warn(scans.warnings)
     if flags.reference is not None:
         network = with_reference(network, flags.reference)
 

@@ -97,7 +97,7 @@ class Session:
         self._supply_verdicts: tuple[bytes, ...] = NO_VERDICTS
         self.team = make_team(parts, options)
         self._is_open = True
-        self._run = self._describe_run(modelled, warnings)
+        self._run = self._describe_run(modelled, [*grid.warnings, *warnings])
 
     def __enter__(self) -> Self:
         return self

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from tieline_core.errors import FileError
+from tieline_core.errors import FileError, InputError
 from tieline_core.formats.native import GRID_FORMAT
 from tieline_core.formats.text import decode, read_bytes, without_collection
 from tieline_core.grid.tables import Grid
@@ -23,6 +24,9 @@ _HEAD_LENGTH = 100_000
 _PSSE_FIRST_LINE = re.compile(r"\s*(@!|[01][ \t,]+[0-9.]+[ \t,]+[23][0-9][\s,/])")
 """A comment, or the change code, the base power and the version."""
 _OPENDSS_CIRCUIT = re.compile(r"""^[ \t]*new[ \t]+(object *= *)?["']?circuit\.""", re.IGNORECASE | re.MULTILINE)
+_MAT_FILE_START = b"MATLAB "
+_HIGHEST_FREQUENCY = 1000
+"""In Hz. Aircraft and ships go up to 400."""
 _MATPOWER_STATEMENT = re.compile(r"^\s*(function\b|mpc\.)", re.MULTILINE)
 
 
@@ -34,6 +38,8 @@ class GridSource:
     text: str
     encoding: str | None
     """The encoding that the user named, for the further files that this one refers to."""
+    frequency: float | None = None
+    """The frequency that the user named, in Hz, for a format that gives capacitances and states none."""
 
     @property
     def suffix(self) -> str:
@@ -64,6 +70,7 @@ class GridFormat:
     """Its place in that message, which names the most common formats first."""
     recognises: Callable[[GridSource], bool]
     read: Callable[[GridSource], Grid]
+    takes_frequency: bool = False
 
 
 def _read_psse(source: GridSource) -> Grid:
@@ -99,7 +106,7 @@ def _read_native(source: GridSource) -> Grid:
 def _read_power_grid_model(source: GridSource) -> Grid:
     from tieline_core.formats.power_grid_model.reader import read_pgm
 
-    return read_pgm(source.document, source.path)
+    return read_pgm(source.document, source.path, source.frequency)
 
 
 TEXT_FORMATS = (
@@ -142,30 +149,58 @@ JSON_FORMATS = (
         rank=3,
         recognises=lambda source: "data" in source.document or "node" in source.document,
         read=_read_power_grid_model,
+        takes_frequency=True,
     ),
 )
 """The formats of files that start with a brace or a bracket, in the order in which they are tried."""
 
 
 @without_collection()
-def read_grid_file(path: Path, encoding: str | None = None) -> Grid:
-    """Read a grid from a file in any known format, or raise FileError. `encoding` names the file's code page."""
-    source = GridSource(path, decode(read_bytes(path), path, encoding), encoding)
+def read_grid_file(path: Path, encoding: str | None = None, frequency: float | None = None) -> Grid:
+    """Read a grid from a file in any known format, or raise FileError.
+
+    `encoding` names the file's code page, and `frequency` is in Hz.
+    """
+    if frequency is not None and not (isinstance(frequency, Real) and 0 < frequency <= _HIGHEST_FREQUENCY):
+        raise InputError(f"the frequency is in Hz, such as 50 or 60, not {frequency!r}")
+    data = read_bytes(path)
+    if data.startswith(_MAT_FILE_START) or path.suffix.lower() == ".mat":
+        from tieline_core.formats.matpower.mat_file import read_mat_file
+
+        return noting_unused_frequency(read_mat_file(data, path), frequency)
+    # OpenDSS reads past a zero byte, and some published feeders have one.
+    text = decode(data, path, encoding, keeps_zeros=path.suffix.lower() == ".dss")
+    del data
+    source = GridSource(path, text, encoding, frequency)
+    grid_format = _format_of(source)
+    grid = grid_format.read(source)
+    return grid if grid_format.takes_frequency else noting_unused_frequency(grid, frequency)
+
+
+def noting_unused_frequency(grid: Grid, frequency: float | None) -> Grid:
+    """Give a grid whose format needs no frequency, with a warning if the user named one."""
+    if frequency is None:
+        return grid
+    warning = f"the frequency is not used: only power-grid-model's files need one, and {grid.name} is none"
+    return replace(grid, warnings=(*grid.warnings, warning))
+
+
+def _format_of(source: GridSource) -> GridFormat:
     if source.text.lstrip().startswith(("{", "[")):
-        return _read_json(source)
+        return _json_format_of(source)
     for grid_format in TEXT_FORMATS:
         if grid_format.recognises(source):
-            return grid_format.read(source)
+            return grid_format
     if source.suffix == ".json":
-        return _read_json(source)  # it fails, but names the line at fault
+        return _json_format_of(source)  # it fails, but names the line at fault
     cause = f"it is neither {', '.join(_names(TEXT_FORMATS))} nor JSON of {_json_formats_in_words()}"
-    raise FileError(path, [("", cause)])
+    raise FileError(source.path, [("", cause)])
 
 
-def _read_json(source: GridSource) -> Grid:
+def _json_format_of(source: GridSource) -> GridFormat:
     for grid_format in JSON_FORMATS:
         if grid_format.recognises(source):
-            return grid_format.read(source)
+            return grid_format
     hint = f'Tieline\'s own starts with "format": "{GRID_FORMAT}"'
     raise FileError(source.path, [("", f"this JSON is no grid of {_json_formats_in_words()}: {hint}")])
 

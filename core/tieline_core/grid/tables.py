@@ -346,6 +346,8 @@ class Grid:
     """The `Measurements` that the grid's file holds, or None. That class lies in a higher layer."""
     taps: Taps = field(default_factory=Taps.of)
     shunt_steps: ShuntSteps = field(default_factory=ShuntSteps.of)
+    warnings: tuple[str, ...] = ()
+    """What was odd about its file. The commands print these, and every result repeats them."""
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.branches)} branches>"

@@ -18,13 +18,13 @@ def bundled_names() -> list[str]:
     return sorted((path.stem for path in FOLDER.glob("*.json")), key=natural_order)
 
 
-def load_grid(source: str | os.PathLike[str], encoding: str | None = None) -> Grid:
+def load_grid(source: str | os.PathLike[str], encoding: str | None = None, frequency: float | None = None) -> Grid:
     """Read a grid from a file, or by the name of a bundled grid. A file of that name comes first."""
     path = Path(source)
     # Unlike Path.is_file, this does not raise for a name that is too long or a folder that may not be read.
     is_file = os.path.isfile(path)  # noqa: PTH113
     if not is_file and str(source) in bundled_names():
-        path = FOLDER / f"{source}.json"
-    elif not os.path.lexists(path):
+        return read_grid_file(FOLDER / f"{source}.json", None, frequency)
+    if not os.path.lexists(path):
         raise FileError(path, [("", f"there is no such file. The bundled grids are {', '.join(bundled_names())}")])
-    return read_grid_file(path, encoding)
+    return read_grid_file(path, encoding, frequency)

@@ -49,7 +49,7 @@ _Row = dict[str, Any]
 _Sections = TypeVar("_Sections", Branches, Taps)
 
 
-def read_pgm(document: dict[str, Any], path: Path) -> Grid:
+def read_pgm(document: dict[str, Any], path: Path, frequency: float | None = None) -> Grid:
     """Return the grid in a parsed JSON document, with its sensors as readings. Raise a FileError for its faults."""
     dataset = Dataset(document, path)
     builder = _GridBuilder(dataset)
