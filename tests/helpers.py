@@ -11,7 +11,7 @@ import pytest
 import tieline
 from tieline.launcher.session import Session
 from tieline_core.formats.native.grid_json import grid_from_json
-from tieline_core.formats.tables.measurement_file import measurements_from
+from tieline_core.formats.tables.measurement_rows import measurements_from
 from tieline_core.formats.tables.table import Table
 from tieline_core.grid.division import Division
 from tieline_core.methods.options import Options

@@ -9,7 +9,7 @@ import numpy as np
 from helpers import changed, run, statuses
 from tieline.commands.serving import make_service
 from tieline_agents.config import read_config
-from tieline_core.formats.tables.measurement_file import measurements_from
+from tieline_core.formats.tables.measurement_rows import measurements_from
 from tieline_core.formats.tables.table import Table
 from tieline_sims.simulation import Simulation
 

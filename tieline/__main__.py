@@ -9,6 +9,9 @@ _THREAD_COUNT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_T
 
 def main() -> None:
     """Run the command that `sys.argv` names, and exit with its status."""
+    if sys.getfilesystemencoding() == "ascii" and not "".join(sys.argv).isascii():
+        _start_again_in_utf8()
+
     # Only `learn` multiplies large dense matrices. Under the other commands, idle BLAS threads only spin.
     if sys.argv[1:2] != ["learn"]:
         for name in _THREAD_COUNT_VARIABLES:
@@ -21,6 +24,12 @@ def main() -> None:
     gc.freeze()
     gc.enable()
     cli.main()
+
+
+def _start_again_in_utf8() -> None:
+    """In an ASCII locale, an argument such as Süd would equal no name in a file. The output stays ASCII."""
+    environment = {"PYTHONIOENCODING": "ascii"} | os.environ
+    os.execve(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]], environment)
 
 
 if __name__ == "__main__":

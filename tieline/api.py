@@ -22,7 +22,8 @@ from tieline_core.formats.native import result_folder
 from tieline_core.formats.native.grid_json import write_grid_json
 from tieline_core.formats.native.injection_file import read_injections
 from tieline_core.formats.pandapower.tables import is_net
-from tieline_core.formats.tables.measurement_file import measurements_from_frame, read_measurement_file
+from tieline_core.formats.tables.measurement_file import TableSource, read_measurement_file, read_tag_map
+from tieline_core.formats.tables.measurement_rows import TableOptions
 from tieline_core.grid.tables import Grid
 from tieline_core.grid.topology import with_reference
 from tieline_core.measurements.readings import Measurements
@@ -69,19 +70,33 @@ def write_grid(grid: Grid, path: FilePath) -> None:
 
 
 def read_measurements(
-    path: FilePath | DataFrame, grid: GridSource, *, encoding: str | None = None, date_order: str | None = None
+    path: FilePath | DataFrame,
+    grid: GridSource,
+    *,
+    encoding: str | None = None,
+    date_order: str | None = None,
+    points: FilePath | DataFrame | None = None,
+    scan_period_seconds: float | None = None,
+    good_quality: str | Sequence[str] = (),
 ) -> Measurements:
-    """Read one scan of `grid`, or a series of scans, from a measurement table.
+    """Read one scan of `grid`, or a series of scans. Faulty rows raise one FileError that lists them all.
 
-    `path` names a file of delimited text or an .xlsx workbook, or is a DataFrame with the same columns. `encoding` is
-    the code page of a text file that is not Unicode. `date_order` is "day-first" or "month-first", for dates such as
-    03/04/2026. Faulty rows raise one FileError that lists them all.
+    Args:
+        path: A file of delimited text, an .xlsx workbook, a Parquet file or a DataFrame, with a measurement table or,
+            under `points`, a long or a wide table of tags. Or an update dataset of power-grid-model.
+        grid: The grid, or anything that `read_grid` takes.
+        encoding: The code page of text files that are not Unicode.
+        date_order: "day-first" or "month-first", for dates such as 03/04/2026.
+        points: The tag map, which says what each tag measures.
+        scan_period_seconds: Give each reading to the nearest multiple of this period.
+        good_quality: The codes of a quality column that mean good. All others then mean bad.
     """
-    if isinstance(path, str | os.PathLike):
-        return read_measurement_file(Path(path), as_grid(grid), encoding, date_order)
-    if _is_data_frame(path):
-        return measurements_from_frame(path, as_grid(grid), date_order)
-    raise InputError(f"measurements are read from a path or a DataFrame, not {type(path).__name__}")
+    source = _table_source(path, "measurements are")
+    grid = as_grid(grid)
+    good = (good_quality,) if isinstance(good_quality, str | int) else good_quality
+    options = TableOptions(encoding, date_order, scan_period_seconds, tuple(map(str, good)))
+    tag_map = None if points is None else read_tag_map(_table_source(points, "a tag map is"), grid, encoding)
+    return read_measurement_file(source, grid, options, tag_map)
 
 
 class Estimator:
@@ -354,10 +369,14 @@ def _as_paths(given: FilePath | Sequence[FilePath] | None) -> list[Path]:
     return [Path(path) for path in given or ()]
 
 
-def _is_data_frame(given: object) -> bool:
+def _table_source(given: FilePath | DataFrame, subject: str) -> TableSource:
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
     # Importing pandas is slow, and a caller who holds a DataFrame has imported it already.
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(given, pandas.DataFrame)
+    if pandas is None or not isinstance(given, pandas.DataFrame):
+        raise InputError(f"{subject} read from a path or a DataFrame, not {type(given).__name__}")
+    return given
 
 
 def _merged_options(

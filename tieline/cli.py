@@ -14,13 +14,14 @@ import typer
 from tieline import __version__
 from tieline.commands import estimating, learning, measuring, preparing, serving
 from tieline.commands.common import ExitStatus, complain, say
-from tieline_core.errors import TielineError
+from tieline_core.errors import FileError, TielineError
 
 _COMMANDS = (
     estimating.demo,
     estimating.estimate,
     preparing.simulate,
     preparing.convert,
+    preparing.points,
     learning.learn,
     serving.split,
     serving.agent,
@@ -58,7 +59,9 @@ def main() -> None:
     try:
         app()
     except TielineError as error:
-        complain(f"error: {error}")
+        message = f"error: {error}"
+        for line in message.split("\n") if isinstance(error, FileError) else [message]:
+            complain(line)
         sys.exit(error.exit_status)
     except OSError as error:
         complain(f"error: {error}")

@@ -1,7 +1,8 @@
 """The entry point of a local run's process. It imports nothing heavy before it shows signs of life.
 
-The launcher gives the party's name as the one argument, and its `Orders` as a line of JSON on standard input, where no
-other user can read the secret. Standard output carries the signs of life and nothing else.
+The launcher gives the party's name as the one argument, with JSON's escapes so that any locale can pass it. It gives
+the `Orders` as a line of JSON on standard input, where no other user can read the secret.
+Standard output carries the signs of life and nothing else.
 """
 
 from __future__ import annotations
@@ -49,7 +50,7 @@ def main() -> None:
     gc.freeze()
     gc.enable()
 
-    work(sys.argv[1], Orders(**orders))
+    work(json.loads(f'"{sys.argv[1]}"'), Orders(**orders))
     os._exit(0)  # nothing is left to save, and unloading compiled code takes time
 
 

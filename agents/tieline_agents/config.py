@@ -14,7 +14,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from tieline_core.errors import FileError, InputError, listing
 from tieline_core.formats.native.part_file import digest
-from tieline_core.formats.text import decode, read_bytes
+from tieline_core.formats.text import codec_name, decode, read_bytes
+from tieline_core.measurements.scan_period import LONGEST_PERIOD, SHORTEST_PERIOD
 from tieline_core.methods.options import Options
 from tieline_protocol.admission import checked_key
 
@@ -76,6 +77,10 @@ class Config(_Table):
     """Set where the first release would estimate without them. It does not know the key, and so refuses the folder."""
     encoding: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
+    points: str | None = None
+    """The tag map, as a path from the party's folder."""
+    scan_period_seconds: Annotated[float, Field(ge=SHORTEST_PERIOD, le=LONGEST_PERIOD)] | None = None
+    good_quality: list[str] | None = None
     options: dict[str, bool | int | float | str]
     """The method and its options, as `Options.as_dict` gives them."""
     peers: list[Peer] = []
@@ -83,8 +88,8 @@ class Config(_Table):
     @model_validator(mode="after")
     def _holds_together(self) -> Self:
         self._check_parties()
-        self._check_encoding()
         try:
+            codec_name(self.encoding or "utf-8")
             Options.of(**self.options)
         except InputError as error:
             raise ValueError(str(error)) from None
@@ -101,12 +106,6 @@ class Config(_Table):
             raise ValueError("two peers have the same public key")
         if self.listen is None and any(peer.endpoint is None for peer in self.peers):
             raise ValueError("a peer without an endpoint calls us, so `listen` is needed")
-
-    def _check_encoding(self) -> None:
-        try:
-            "text".encode(self.encoding or "utf-8")
-        except (LookupError, ValueError):
-            raise ValueError(f"there is no encoding '{self.encoding}'") from None
 
     @property
     def setup(self) -> str:

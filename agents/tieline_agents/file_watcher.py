@@ -7,9 +7,10 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from tieline_core.formats.tables.table_file import PARQUET_SIGNATURE
 from tieline_protocol.logs import log
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 _HIDING_PREFIXES = (".", "~")
 """Editors and copying programs start the names of their unfinished files so."""
 
@@ -98,10 +99,10 @@ def _is_scan_file(name: str) -> bool:
 
 
 def _looks_whole(path: Path) -> bool:
-    """Say whether the file can be read, and ends as a text or a workbook does."""
+    """Say whether the file can be read, and ends as a text, a workbook or a Parquet file does."""
     if not path.is_file() or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - _ZIP_END_BYTES, 0))
         tail = file.read()
-    return tail.rstrip(_PADDING).endswith((b"\n", b"\r")) or tail.startswith(_ZIP_END)
+    return tail.rstrip(_PADDING).endswith((b"\n", b"\r", PARQUET_SIGNATURE)) or tail.startswith(_ZIP_END)

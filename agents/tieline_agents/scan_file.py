@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,9 +11,10 @@ import numpy as np
 from tieline_agents.config import Config
 from tieline_core.errors import FileError, listing
 from tieline_core.formats.native.injection_file import read_injections
-from tieline_core.formats.tables.measurement_file import read_measurement_file
+from tieline_core.formats.tables.measurement_file import read_measurement_file, read_tag_map
+from tieline_core.formats.tables.measurement_rows import TableOptions
 from tieline_core.grid.part import Part
-from tieline_core.measurements.readings import Measurements
+from tieline_core.measurements.readings import Measurements, Readings
 from tieline_core.running.preparation import Preparation
 
 
@@ -27,38 +29,48 @@ class ScanFile:
 
 
 class ScanReader:
-    """Reads the files of the area that has this part. `folder` holds its learned injections."""
+    """Reads the files of the area that has this part. `folder` holds its learned injections and its tag map."""
 
     def __init__(self, config: Config, part: Part, folder: Path) -> None:
-        self._config = config
         self._part = part
         injections = read_injections([folder / name for name in config.injections], part.grid)
         self._preparation = Preparation(config.pseudo, config.slots, injections)
+        self._options = TableOptions(
+            config.encoding,
+            config.date_order,
+            config.scan_period_seconds,
+            tuple(config.good_quality or ()),
+            skips_faulty_rows=True,
+            check=self._foreign_readings,
+        )
+        self._points = None
+        if config.points is not None:
+            self._points = read_tag_map(folder / config.points, part.grid, config.encoding, self._foreign_readings)
 
     def read(self, path: Path) -> ScanFile:
-        """Return a file's content. Raises FileError if it is malformed or has another area's reading."""
+        """Return a file's content. A faulty row costs that row, and FileError is raised if no row is sound."""
         try:
-            given = read_measurement_file(path, self._part.grid, self._config.encoding, self._config.date_order)
+            given = read_measurement_file(path, self._part.grid, self._options, self._points)
         except FileError as error:
-            raise self._with_advice_on_taps(error) from None
-        self._require_own_readings(given, path)
+            advice = [("", text) for text in self._advice_on_taps(cause for _, cause in error.faults)]
+            raise FileError(error.path, [*error.faults, *advice]) from None
+        given = replace(given, warnings=(*given.warnings, *self._advice_on_taps(given.warnings)))
         given = replace(given, warnings=(*given.warnings, *self._warnings_of_far_ends(given)))
         switching = given.take(given.readings.is_switching) if given.readings.has_switching else None
         return ScanFile([] if given.has_only_switching else self._preparation.scans(given), switching)
 
-    def _require_own_readings(self, given: Measurements, path: Path) -> None:
-        readings = given.readings
+    def _foreign_readings(self, readings: Readings) -> dict[int, str]:
+        """Return the cause for each position whose reading is another area's."""
+        grid = self._part.grid
         at_buses = np.append(readings.in_table("buses"), readings.in_table("branches"))
         at_buses = at_buses[~readings.both_ends[at_buses]]
-        buses = readings.buses(given.grid)
-        foreign = at_buses[~self._part.own[buses[at_buses]]]
-        faults = []
-        for at in foreign[np.argsort(readings.row[foreign])].tolist():
-            area = given.grid.buses.area[buses[at]]
+        buses = readings.buses(grid)
+        causes = {}
+        for at in at_buses[~self._part.own[buses[at_buses]]].tolist():
+            area = grid.buses.area[buses[at]]
             cause = f"this is switched in {area}" if readings.is_switching[at] else f"this meter stands in {area}"
-            faults.append((f"row {readings.row[at]}", f"{cause}, not here"))
-        if faults:
-            raise FileError(path, faults)
+            causes[at] = f"{cause}, not here"
+        return causes
 
     def _warnings_of_far_ends(self, given: Measurements) -> list[str]:
         readings = given.readings
@@ -70,11 +82,11 @@ class ScanReader:
             f"a status without a side sets only this area's end of a tie line; the other area sets its own: {named}"
         ]
 
-    def _with_advice_on_taps(self, error: FileError) -> FileError:
+    def _advice_on_taps(self, causes: Iterable[str]) -> list[str]:
         """Say where a tap changer may be that this part lacks, since the whole grid's file may well have it."""
-        if not any("no tap changer" in cause for _, cause in error.faults):
-            return error
+        if not any("no tap changer" in cause for cause in causes):
+            return []
         advice = "the tap changer of a tie line belongs to the area of its from end"
         if not len(self._part.grid.taps):
             advice += ", and a folder from the first release has none until `tieline split --update` is run"
-        return FileError(error.path, [*error.faults, ("", advice)])
+        return [advice]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
 
 _MOST_FAULTS_SHOWN = 200
 """A file that is wrong in every row must not bury the terminal. The error still holds all of its faults."""
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+"""With these, an id in a message could move a terminal's cursor, forge a line, or reverse the text around it."""
 
 
 class TielineError(Exception):
@@ -35,7 +38,7 @@ class FileError(InputError):
         lines = []
         for place, cause in faults[:_MOST_FAULTS_SHOWN]:
             where = f"{path}, {place}" if place else str(path)
-            lines.append(f"{where}: {cause}")
+            lines.append(printable(f"{where}: {cause}"))
         if len(faults) > _MOST_FAULTS_SHOWN:
             lines.append(f"{path}: and {len(faults) - _MOST_FAULTS_SHOWN} more faults")
         super().__init__("\n".join(lines))
@@ -96,4 +99,9 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     """Join names for a message. Beyond the first `most`, they are only counted."""
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    return printable(", ".join(texts[:most])) + rest
+
+
+def printable(line: str) -> str:
+    """Write the control characters in a line as their escapes, such as \\x1b."""
+    return _CONTROL_CHARACTERS.sub(lambda found: found[0].encode("unicode_escape").decode(), line)

@@ -119,7 +119,7 @@ def test_a_bad_file_harms_no_other_scan(tmp_path, coupling):
         foreign = next(bus for bus in deployment.parts[1].grid.buses.id[~deployment.parts[1].own])
         (inbox / "again.csv").write_text(own[0])
         (inbox / "other-values.csv").write_text(own[0].replace(",0.001,", ",0.002,"))
-        (inbox / "malformed.csv").write_text(own[1].replace("p_inj", "p_what", 1))
+        (inbox / "malformed.csv").write_text("type,element,value,sigma,time\np_what,1,1,1,1\n")
         (inbox / "foreign.csv").write_text(f"type,element,value,sigma,time\nvm,{foreign},1,0.01,7\n")
         (inbox / "far-future.csv").write_text(own[9].replace(",9\n", ",4000000000\n"))
         (inbox / "unfinished.csv.part").write_text(own[3][:100])

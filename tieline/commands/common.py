@@ -10,14 +10,14 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from tieline_core.errors import FileError
+from tieline_core.errors import FileError, printable
 from tieline_core.methods.table import METHOD_NAMES
 
 _Item = TypeVar("_Item")
 
 GridArgument = Annotated[str, typer.Argument(metavar="GRID", help="A grid file, or the name of a bundled grid.")]
 MeasurementsArgument = Annotated[
-    Path | None, typer.Argument(metavar="[MEASUREMENTS]", help="CSV or .xlsx. Not needed if the grid file holds them.")
+    Path | None, typer.Argument(metavar="[MEASUREMENTS]", help="CSV, .xlsx or Parquet, unless the grid file has them.")
 ]
 Folder = Annotated[Path, typer.Option("--out", help="The folder to write to.")]
 Areas = Annotated[str, typer.Option(help="A count, 'grid' for the file's own areas, or a table of bus,area.")]
@@ -47,6 +47,13 @@ Encoding = Annotated[
 ]
 Frequency = Annotated[float | None, typer.Option(metavar="HZ", help="For power-grid-model's files (default 50).")]
 DateOrder = Annotated[str | None, typer.Option(help="day-first or month-first, for dates such as 03/04/2026.")]
+Points = Annotated[Path | None, typer.Option(metavar="MAP", help="What each tag measures. See `tieline points`.")]
+ScanPeriod = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Give each reading to the nearest multiple of this period.")
+]
+GoodQuality = Annotated[
+    list[str] | None, typer.Option(metavar="CODE", help="A quality that means good; others then mean bad. Repeatable.")
+]
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
 Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
 
@@ -67,13 +74,13 @@ def protect(given: str | Path, out: Path) -> None:
 
 
 def say(text: str) -> None:
-    """Print a line to standard output, at once."""
-    print(text, flush=True)
+    """Print a line to standard output, at once. Control characters in it are shown, and not obeyed."""
+    print(printable(text), flush=True)
 
 
 def complain(text: str) -> None:
     """Print a warning or an error to standard error, at once."""
-    print(text, file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -16,8 +16,9 @@ from tieline.commands.common import ExitStatus, complain, counted, say, warn, wi
 from tieline.commands.flags import EstimationFlags, with_estimation_flags
 from tieline.launcher.session import divide
 from tieline_core.arrays import Complexes
-from tieline_core.errors import EstimationError, TielineError, listing
+from tieline_core.errors import EstimationError, InputError, TielineError, listing
 from tieline_core.formats.native import result_folder
+from tieline_core.formats.tables.measurement_file import read_measurement_file
 from tieline_core.results.result import Result
 from tieline_core.results.series import Series
 from tieline_core.results.summary import failed_summary
@@ -44,7 +45,7 @@ def estimate(
     flags: EstimationFlags,
 ) -> None:
     """Estimate the voltage at every bus, with a process for each area."""
-    inputs = [Path(given) for given in (grid, measurements, flags.areas) if given]
+    inputs = [Path(given) for given in (grid, measurements, flags.areas, flags.points) if given]
     result_folder.clear(out, inputs)
     # If this process is killed, the folder must not look as though it held a current result.
     _mark_failed(out, "the run did not finish", flags)
@@ -66,7 +67,9 @@ def _read_and_estimate(grid_file: str, measurement_file: Path | None, flags: Est
     grid = api.read_grid(grid_file, encoding=flags.encoding, frequency=flags.frequency)
     scan = None
     if measurement_file is not None:
-        scan = api.read_measurements(measurement_file, grid, encoding=flags.encoding, date_order=flags.date_order)
+        scan = read_measurement_file(measurement_file, grid, flags.table_options(), flags.tag_map(grid))
+    elif flags.points or flags.scan_period is not None or flags.good_quality:
+        raise InputError("--points, --scan-period and --good-quality are for a file of readings, and none is named")
     return api.estimate(
         grid,
         scan,

@@ -13,6 +13,10 @@ from dataclasses import dataclass
 
 from tieline.commands import common
 from tieline_core.errors import InputError
+from tieline_core.formats.tables.measurement_file import read_tag_map
+from tieline_core.formats.tables.measurement_rows import TableOptions
+from tieline_core.formats.tables.tag_map import TagMap
+from tieline_core.grid.tables import Grid
 from tieline_core.methods.options import Options, OptionValue, option_defaults
 from tieline_core.methods.table import DEFAULT_METHOD
 
@@ -42,6 +46,9 @@ class EstimationFlags:
     encoding: common.Encoding = None
     frequency: common.Frequency = None
     date_order: common.DateOrder = None
+    points: common.Points = None
+    scan_period: common.ScanPeriod = None
+    good_quality: common.GoodQuality = None
     report: common.Report = True
 
     def option_values(self) -> dict[str, OptionValue]:
@@ -64,6 +71,14 @@ class EstimationFlags:
                 raise InputError(f"the option {name} is given twice")
             values[name] = value
         return values
+
+    def table_options(self) -> TableOptions:
+        """Return what the flags say of the tables of readings."""
+        return TableOptions(self.encoding, self.date_order, self.scan_period, tuple(self.good_quality or ()))
+
+    def tag_map(self, grid: Grid) -> TagMap | None:
+        """Read the tag map, if one is named."""
+        return None if self.points is None else read_tag_map(self.points, grid, self.encoding)
 
     def options(self) -> Options:
         """Return the method with its options, or raise an InputError if they do not go together."""

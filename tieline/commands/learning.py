@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,8 @@ from tieline.launcher.session import divide
 from tieline_core.errors import InputError, listing
 from tieline_core.formats.native.injection_file import write_injections
 from tieline_core.formats.native.part_file import read_part
+from tieline_core.formats.tables.measurement_file import read_measurement_file, read_tag_map
+from tieline_core.formats.tables.measurement_rows import TableOptions
 from tieline_core.grid.division import cut
 from tieline_core.grid.part import Part, whole
 from tieline_core.grid.tables import Grid
@@ -38,20 +41,25 @@ def learn(
     encoding: common.Encoding = None,
     frequency: common.Frequency = None,
     date_order: common.DateOrder = None,
+    points: common.Points = None,
+    scan_period: common.ScanPeriod = None,
+    good_quality: common.GoodQuality = None,
 ) -> None:
     """Learn to predict the injections between smart-meter readings from the live SCADA readings."""
     # These are imported here, so that the other commands start without them.
-    from tieline_core.formats.tables.history_file import read_history
     from tieline_core.learning import training
     from tieline_core.learning.history import tabulated
 
-    for given in (grid, history, meters):
+    for given in (grid, history, meters, points or grid):
         protect(given, out)
     part = _part_in_folder(Path(grid))
     network = part.grid if part else api.read_grid(grid, encoding=encoding, frequency=frequency)
     warn(network.warnings)
-    past = read_history(history, network, encoding, date_order)
-    scan = api.read_measurements(meters, network, encoding=encoding, date_order=date_order)
+    options = TableOptions(encoding, date_order, scan_period, tuple(good_quality or ()))
+    tag_map = None if points is None else read_tag_map(points, network, encoding)
+    past = read_measurement_file(history, network, replace(options, is_history=True), tag_map)
+    scan = read_measurement_file(meters, network, options, tag_map)
+    warn(scan.warnings)
     if area is None and areas != "grid":
         raise InputError("a model is learned for one area at a time: name it with --area")
     if area is not None and part is None:

@@ -1,4 +1,4 @@
-"""tieline simulate and tieline convert, which make input files."""
+"""tieline simulate, convert and points, which make input files."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ import typer
 
 from tieline import api
 from tieline.commands import common
-from tieline.commands.common import counted, protect, say, warn, with_progress
+from tieline.commands.common import complain, counted, protect, say, warn, with_progress
 from tieline_core.errors import FileError
 from tieline_core.formats.native import result_folder
 from tieline_core.formats.tables.table import csv_text
-from tieline_core.formats.text import write_atomically
+from tieline_core.formats.text import marked_as_utf8, write_atomically
 from tieline_core.measurements.readings import Measurements
 from tieline_core.results.series import Series
 
@@ -118,3 +118,30 @@ def convert(
     api.write_grid(network, out)
     readings = "" if network.readings is None else f" and {len(network.readings)} readings"
     say(f"{len(network.buses)} buses, {len(network.branches)} branches{readings} in {out}")
+
+
+def points(
+    grid: common.GridArgument,
+    readings: Annotated[Path, typer.Argument(metavar="READINGS", help="A long or a wide table of tags.")],
+    out: Annotated[Path | None, typer.Option("--out", help="The map to write. Without it, the map is printed.")] = None,
+    encoding: common.Encoding = None,
+) -> None:
+    """Draft a tag map for --points from the tags' names and values, and list the tags that it cannot place."""
+    from tieline_core.formats.tables.tag_draft import draft_map, draft_text
+
+    if out is not None and out.exists():
+        raise FileError(out, [("", "it is there already, and may hold your edits; choose another name")])
+    network = api.read_grid(grid, encoding=encoding)
+    warn(network.warnings)
+    rows = draft_map(readings, network, encoding)
+    text = draft_text(rows, network)
+    if out is None:
+        for line in text.splitlines():
+            say(line)
+    else:
+        write_atomically(out, marked_as_utf8(text, encoding))
+    unplaced = [row for row in rows if not row.type]
+    for row in unplaced:
+        complain(f"cannot place {row.tag}: {row.note}")
+    advice = "The sigmas are guesses: check them, and each row's sign and unit"
+    complain(f"{len(rows) - len(unplaced)} of {counted(len(rows), 'tag')} placed. {advice}")

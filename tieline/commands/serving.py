@@ -19,6 +19,7 @@ from tieline.commands.common import ExitStatus, say, warn
 from tieline.commands.flags import EstimationFlags, with_estimation_flags
 from tieline.launcher.session import divide
 from tieline_core.errors import InputError
+from tieline_core.formats.tables.measurement_file import read_measurement_file
 from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.topology import with_reference
 
@@ -55,8 +56,12 @@ def split(
     network = api.read_grid(grid, encoding=flags.encoding, frequency=flags.frequency)
     warn(network.warnings)
     scans = network.readings
+    table_options = flags.table_options()
+    tag_map = flags.tag_map(network)
     if measurements is not None:
-        scans = api.read_measurements(measurements, network, encoding=flags.encoding, date_order=flags.date_order)
+        scans = read_measurement_file(measurements, network, table_options, tag_map)
+    elif tag_map is not None:
+        warn(tag_map.warnings)
     if scans:
         warn(scans.warnings)
     if flags.reference is not None:
@@ -68,12 +73,15 @@ def split(
         "slots": flags.slots,
         "encoding": flags.encoding,
         "date_order": flags.date_order,
+        "scan_period_seconds": flags.scan_period,
+        "good_quality": flags.good_quality or None,
     }
     if deadline is not None:
         settings["deadline_seconds"] = deadline
     division = divide(network, flags.areas, options.coupling, flags.encoding)
     addresses = Addresses(host or [], named_hosts, port)
-    sites = deploy(out, network, scans, division, options, addresses, settings, update, flags.injections or ())
+    models = flags.injections or ()
+    sites = deploy(out, network, scans, division, options, addresses, settings, update, models, tag_map)
     for name, site in sites.items():
         remark = f"    # listens at {site.endpoint}" if site.port else ""
         say(f"tieline {command_of(name)} {out / site.folder}{remark}")
@@ -153,10 +161,9 @@ def status(folder: PartyFolder, as_json: AsJson = False) -> None:
 
     config = read_config(folder)
     found = read_status(folder, config.deadline_seconds)
-    if as_json:
-        say(json.dumps(found, indent=1))
-    else:
-        say("\n".join(_status_lines(config.name, found)))
+    lines = json.dumps(found, indent=1).splitlines() if as_json else _status_lines(config.name, found)
+    for line in lines:
+        say(line)
     raise typer.Exit(_EXIT_STATUS_OF_HEALTH[found["health"]])
 
 

@@ -22,7 +22,8 @@ from tieline_core.formats.native.grid_json import grid_to_json
 from tieline_core.formats.native.injection_file import read_injections
 from tieline_core.formats.native.part_file import digest, write_part
 from tieline_core.formats.tables.measurement_file import write_measurement_file
-from tieline_core.formats.text import read_bytes, write_atomically
+from tieline_core.formats.tables.tag_map import TagMap
+from tieline_core.formats.text import marked_as_utf8, read_bytes, write_atomically
 from tieline_core.grid.division import Division, cut
 from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.part import Part
@@ -38,8 +39,12 @@ from tieline_protocol.admission import new_secret_key, public_key
 _OWNER_ONLY = 0o600
 """The permissions of a secret key."""
 
+_POINTS = "points.csv"
+
 _LIMIT_SUFFIXES = ("_seconds", "_bytes")
 """The keys of a config that end so are its times and size limits. An operator tunes them, so an update keeps them."""
+_KEYS_FOR_TAGS = ("points", "good_quality")
+"""An operator may have set these for its own historian."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +57,15 @@ class _PartyFolder:
     part: Part | None
     models: dict[str, Path]
     """The files of learned injections to copy in, by their names in the folder."""
+    points: TagMap | None
 
     def write(self) -> None:
         write_atomically(self.path / SECRET_KEY, self.secret_key + "\n", mode=_OWNER_ONLY)
         write_atomically(self.path / CONFIG, self.config.as_toml())
         for name, original in self.models.items():
             write_atomically(self.path / name, read_bytes(original))
+        if self.points is not None:
+            write_atomically(self.path / _POINTS, marked_as_utf8(self.points.as_csv(), self.config.encoding))
         if self.part is not None:
             write_part(self.path, self.part)
             (self.path / INBOX).mkdir(exist_ok=True)
@@ -73,12 +81,14 @@ def deploy(
     settings: dict[str, Any],
     update: bool = False,
     injections: Sequence[Path] = (),
+    points: TagMap | None = None,
 ) -> dict[str, Site]:
     """Write a folder for each party and a Compose file into `out`, and return each party's site.
 
     Each party's share of `scans` goes into its inbox, and each file of `injections` to the area that it is about.
-    `settings` are keys of `Config`, and go into every config. With `update`, folders that exist keep their keys, ports,
-    limits and results. Every config is checked before anything is written.
+    Of `points`, each gets its own tags. `settings` are keys of `Config`, and go into every config. With `update`,
+    folders that exist keep their keys, ports, limits, results and the way in which they read tags. Every config is
+    checked before anything is written.
     """
     grid, warnings = options.model_of(grid)
     _, parts = cut(grid, division)
@@ -96,7 +106,8 @@ def deploy(
 
     keys = {party: _secret_key_for(path) for party, path in paths.items()}
     models = _models_by_area(injections, grid, division)
-    shared = settings | {
+    maps = {} if points is None else _maps_by_party(points, division, parts)
+    shared = {key: value for key, value in settings.items() if value is not None} | {
         "grid_digest": digest([grid_to_json(replace(grid.plain(), readings=None)), division.of_bus.tolist()]),
         "parties": list(graph),
         "with_readings": list(part_of),
@@ -110,8 +121,10 @@ def deploy(
         own_models = models.get(party, {})
         peers = _peers_of(party, graph, sites, keys)
         own = {"name": party, "listen": sites[party].listen, "peers": peers, "injections": list(own_models)}
-        config = _checked_config(_limits_in(earlier.get(party)) | shared | own)
-        folders.append(_PartyFolder(path, config, keys[party], part_of.get(party), own_models))
+        if points is not None:
+            own["points"] = _POINTS if party in maps else None
+        config = _checked_config(_kept_from(earlier.get(party)) | shared | own)
+        folders.append(_PartyFolder(path, config, keys[party], part_of.get(party), own_models, maps.get(party)))
 
     with contextlib.ExitStack() as locks:
         for path in in_use:
@@ -120,7 +133,7 @@ def deploy(
             folder.write()
     if scans is not None:
         for party, share in shares_of(scans, division, parts).items():
-            _write_to_inbox(paths[party], share)
+            _write_to_inbox(paths[party], share, settings.get("encoding"))
     write_atomically(out / "docker-compose.yml", compose_text(sites))
     return sites
 
@@ -154,10 +167,10 @@ def _peers_of(party: str, graph: Graph, sites: Mapping[str, Site], secret_keys: 
     return peers
 
 
-def _limits_in(config: Config | None) -> dict[str, Any]:
+def _kept_from(config: Config | None) -> dict[str, Any]:
     if config is None:
         return {}
-    return {key: value for key, value in config if key.endswith(_LIMIT_SUFFIXES)}
+    return {key: value for key, value in config if key.endswith(_LIMIT_SUFFIXES) or key in _KEYS_FOR_TAGS}
 
 
 def _checked_config(settings: dict[str, Any]) -> Config:
@@ -181,10 +194,25 @@ def _models_by_area(paths: Sequence[Path], grid: Grid, division: Division) -> di
     return models
 
 
-def _write_to_inbox(folder: Path, share: Measurements) -> None:
+def _maps_by_party(points: TagMap, division: Division, parts: list[Part]) -> dict[str, TagMap]:
+    """Return each party's own tags. Of a status for both ends of a tie line, each of the two areas gets its end."""
+    readings = points.readings
+    owners = meter_owners(points.grid, division, readings)
+    owners_of_far_ends = meter_owners(points.grid, division, replace(readings, side=readings.side | readings.both_ends))
+    maps = {}
+    for number, part in enumerate(parts):
+        is_own = (owners == number) | (owners_of_far_ends == number)
+        sides = np.where(owners == number, readings.side, 1)
+        own_ends = replace(readings, side=sides, both_ends=readings.both_ends & (owners == owners_of_far_ends))
+        if is_own.any():
+            maps[part.name] = replace(points, readings=own_ends).take(is_own)
+    return maps
+
+
+def _write_to_inbox(folder: Path, share: Measurements, encoding: str | None) -> None:
     """The file is named after its content, so that an update with other readings does not overwrite one that waits."""
     mark = digest([column.tolist() for column in share.columns().values()])[:8]
-    write_measurement_file(folder / INBOX / f"scans-{mark}.csv", share)
+    write_measurement_file(folder / INBOX / f"scans-{mark}.csv", share, encoding)
 
 
 def shares_of(scans: Measurements, division: Division, parts: list[Part]) -> dict[str, Measurements]:

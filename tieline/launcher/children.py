@@ -35,7 +35,7 @@ class Child:
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         # A new interpreter, so the user's script is never imported again.
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "tieline_agents.child", name],
+            [sys.executable, "-P", "-m", "tieline_agents.child", json.dumps(name)[1:-1]],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._errors,

@@ -10,8 +10,8 @@ from tieline_core.estimation.observability import UNKNOWN
 from tieline_core.model import terminals
 from tieline_core.model.network import Network
 
-_LOWEST_VM = 0.3
-_HIGHEST_VM = 2.0
+LOWEST_VM = 0.3
+HIGHEST_VM = 2.0
 """In per unit. Protection would have tripped long before. The equations do have minima out there."""
 _WIDEST_ANGLE = np.radians(100)
 """Across a branch. Its power peaks at about 90°, so a wider angle is the unstable solution."""
@@ -31,12 +31,12 @@ class PossibleReadings:
         network = model.network
         count = model.meter_count
         is_unbounded = any_in_rows(~network.is_node[equations.row_pairs], equations.row_start)[:count]
-        through_admittances = _HIGHEST_VM**2 * network.strength[equations.terminal[:count]]
+        through_admittances = HIGHEST_VM**2 * network.strength[equations.terminal[:count]]
         ceiling = np.where(is_unbounded, _LARGEST_PASSED_FLOW / network.part.typical_impedance, through_admittances)
         ceiling[model.angle_rows] = _LARGEST_ANGLE_READING
         is_voltmeter = model.meter_quantities == terminals.MAGNITUDE
-        self._lowest = np.where(is_voltmeter, _LOWEST_VM, -ceiling)
-        self._highest = np.where(is_voltmeter, _HIGHEST_VM, ceiling)
+        self._lowest = np.where(is_voltmeter, LOWEST_VM, -ceiling)
+        self._highest = np.where(is_voltmeter, HIGHEST_VM, ceiling)
 
     def excludes(self, targets: Floats, sigmas: Floats) -> Bools:
         """By meter: whether its reading is impossible. Those are set aside before any fit."""
@@ -53,7 +53,7 @@ def implausible_voltages(network: Network, state: Floats, frames: Ints) -> tuple
     branches = network.part.grid.branches
     frames = frames[: network.node_count]
     angles, magnitudes = state[: network.node_count].T
-    in_range = (magnitudes > _LOWEST_VM) & (magnitudes < _HIGHEST_VM)
+    in_range = (magnitudes > LOWEST_VM) & (magnitudes < HIGHEST_VM)
     across = wrap_angle(angles[branches.from_bus] - angles[branches.to_bus] - network.log_tap.imag)
     in_one_frame = (frames[branches.from_bus] == frames[branches.to_bus]) & (frames[branches.from_bus] != UNKNOWN)
     too_wide = network.closed.all(axis=0) & in_one_frame & (np.abs(across) > _WIDEST_ANGLE)

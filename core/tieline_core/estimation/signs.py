@@ -8,6 +8,7 @@ from tieline_core.arrays import Bools, Floats
 from tieline_core.errors import DivergenceError, EstimationError, InconsistentReadingsError, IterationLimitError
 from tieline_core.estimation.gauss_newton import Fit
 from tieline_core.estimation.solver import Solver
+from tieline_core.measurements.readings import OWN_SIGNS
 
 _FAR_BETTER = 20
 """The flipped injections must lower the objective by this ratio. A few gross errors never do that."""
@@ -50,7 +51,7 @@ async def refuse_flipped_injections(solver: Solver, present: Bools, objective: f
         instead = f"{objective:.4g}" if objective else "no solution"
         raise InconsistentReadingsError(
             f"the injections seem to have the opposite sign: flipping them fits far better (objective "
-            f"{flipped_objective:.4g} instead of {instead}). An injection is generation minus load"
+            f"{flipped_objective:.4g} instead of {instead}). {OWN_SIGNS}"
         )
     if objective is not None:
         await solver.fit(present)

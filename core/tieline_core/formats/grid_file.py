@@ -16,7 +16,7 @@ from typing import Any
 
 from tieline_core.errors import FileError, InputError
 from tieline_core.formats.native import GRID_FORMAT
-from tieline_core.formats.text import decode, read_bytes, without_collection
+from tieline_core.formats.text import decode, read_bytes, readable, without_collection
 from tieline_core.grid.tables import Grid
 
 _HEAD_LENGTH = 100_000
@@ -163,6 +163,11 @@ def read_grid_file(path: Path, encoding: str | None = None, frequency: float | N
     """
     if frequency is not None and not (isinstance(frequency, Real) and 0 < frequency <= _HIGHEST_FREQUENCY):
         raise InputError(f"the frequency is in Hz, such as 50 or 60, not {frequency!r}")
+    grid = _read(path, encoding, frequency)
+    return replace(grid, name=readable(grid.name)) if not grid.name.isascii() else grid
+
+
+def _read(path: Path, encoding: str | None, frequency: float | None) -> Grid:
     data = read_bytes(path)
     if data.startswith(_MAT_FILE_START) or path.suffix.lower() == ".mat":
         from tieline_core.formats.matpower.mat_file import read_mat_file

@@ -32,6 +32,7 @@ _UTF16_SHARE_OF_ZEROS = 0.25
 """Half the bytes of Latin text in UTF-16 are zero, and none in other encodings. This lies midway."""
 _ESCAPED_BYTES_START = 0xDC00
 """Python's "surrogateescape" turns a byte that it cannot decode into this code point plus the byte."""
+_UNDECODED = re.compile("[\udc80-\udcff]+")
 
 
 @contextlib.contextmanager
@@ -176,6 +177,16 @@ def _decode_as_western(data: bytes) -> str:
     return text.translate(western)
 
 
+def readable(text: str) -> str:
+    """Mend text that has a file's name in it, whose bytes the locale could not decode."""
+    return _UNDECODED.sub(lambda found: _decode_as_western(found[0].encode(errors="surrogateescape")), text)
+
+
+def marked_as_utf8(text: str, encoding: str | None) -> str:
+    """Give text that is read back as UTF-8 even though its reader is told of this other encoding."""
+    return text if encoding is None or text.isascii() else f"\ufeff{text}"
+
+
 def write_atomically(path: Path, content: str | bytes, mode: int = 0o666) -> None:
     """Write a file so that a reader, even after a crash, finds either all of the new content or none of it.
 
@@ -186,7 +197,7 @@ def write_atomically(path: Path, content: str | bytes, mode: int = 0o666) -> Non
         path.parent.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
         with os.fdopen(descriptor, "wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.write(readable(content).encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)

@@ -35,6 +35,7 @@ _SIDE_NAMES = np.array([_padded(meter_type.sides, 2) for meter_type in TYPES])
 """By type and side."""
 _UNIT_NAMES = np.array([_padded(list(UNITS[meter_type.dimension]), MOST_UNITS) for meter_type in TYPES])
 """By type and unit."""
+OWN_SIGNS = "An injection is generation minus load"
 _REPEAT_BITS = 24
 """The low bits of a meter's identity, which tell the meters at one place apart. Stored files hold identities."""
 
@@ -124,6 +125,10 @@ class Measurements:
     """What was odd about them. Every result repeats these."""
     learned: tuple[LearnedInjections, ...] = ()
     """What each model of injections expects of this scan."""
+    sign_convention: str = OWN_SIGNS
+    """How their file's format counts an injection, for the message about those that seem to be reversed."""
+    cause_of_gaps: str = ""
+    """Why a scan of them would leave buses unobservable, where their file shows that."""
 
     @classmethod
     def in_per_unit(
@@ -184,7 +189,7 @@ class Measurements:
             usable = sigmas >= 0
             if not usable.all():
                 raise InputError(f"the sigma of {self.readings.id[~usable][0]} is negative or not a number")
-        return Measurements(self.grid, self.readings, values, sigmas, self.time_labels, self.path, self.warnings)
+        return replace(self, values=values, sigmas=sigmas, learned=())
 
     def at(self, time: float | str | datetime) -> Measurements:
         """The same scan, taken at this time.

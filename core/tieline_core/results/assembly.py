@@ -14,8 +14,9 @@ from tieline_core.estimation.outcome import IGNORED, NO_RESIDUAL, Outcome
 from tieline_core.grid.corrections import SHUNT, ModelErrors
 from tieline_core.grid.part import Part
 from tieline_core.measurements.meters import TABLE_OF, TABLES
-from tieline_core.measurements.readings import Measurements
+from tieline_core.measurements.readings import OWN_SIGNS, Measurements
 from tieline_core.model.network import Network
+from tieline_core.results.likely_causes import unit_causes
 from tieline_core.running.distribution import NO_METER, Placement
 from tieline_core.running.party import Failure
 
@@ -112,9 +113,12 @@ class Assembly:
             "reading": scan.describe(np.flatnonzero(np.isin(placement.slots, slots))),
         }
         named = [f"{noun} {listing(names)}" for noun, names in blamed.items() if names]
-        message = failures[0].message
+        # An area holds numbers alone, and so knows neither the file's convention nor its units.
+        message = failures[0].message.replace(OWN_SIGNS, scan.sign_convention)
         if named:
             message += f". Look at {'; '.join(named)}"
+        for cause in unit_causes(scan, np.ones(len(scan), dtype=bool)):
+            message += f". A likely cause: {cause}"
         return failures[0].error(message)
 
     def _pair_map(self, number: int, outcome: Outcome) -> _PairMap:

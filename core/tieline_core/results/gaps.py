@@ -8,9 +8,11 @@ import numpy as np
 
 from tieline_core.arrays import Ints
 from tieline_core.errors import listing
+from tieline_core.estimation.outcome import OK
 from tieline_core.linalg.modular import independent_rows
 from tieline_core.measurements.meters import CODES, TABLE_OF, Meters
 from tieline_core.measurements.readings import meter_columns
+from tieline_core.results import likely_causes
 from tieline_core.results.tables import Tables
 
 _REACTIVE_PROPOSALS = (CODES["q_flow"], CODES["vm"])
@@ -83,6 +85,9 @@ def advice(tables: Tables) -> str:
     """One paragraph that names the unobservable buses, and says what would help."""
     unobservable = unobservable_buses(tables)
     sentences = [f"unobservable: bus {listing(tables.grid.bus_names(unobservable))}."]
+    cause = _cause_in_readings(tables)
+    if cause:
+        return f"{sentences[0]} {cause[0].upper()}{cause[1:]}."
     proposals = proposed_meters(tables)
     if proposals:
         sentences.append(f"Meters that would help: {listing(map(_meter_name, proposals))}.")
@@ -92,6 +97,21 @@ def advice(tables: Tables) -> str:
         sentences.append("Some lack only a path to the reference bus; --reference BUS takes angles from another.")
     sentences.append("For unmetered loads, --pseudo SHARE adds pseudo-measurements from the nominal loads.")
     return " ".join(sentences)
+
+
+def _cause_in_readings(tables: Tables) -> str:
+    """Why the meters that the user has did not count. Advice to add others would then mislead."""
+    scan = tables.scan
+    if scan.cause_of_gaps:
+        return scan.cause_of_gaps
+    is_unused = tables.outcome.verdicts != OK
+    at_gaps = np.isin(scan.readings.buses(scan.grid), unobservable_buses(tables))
+    set_aside = np.flatnonzero(likely_causes.are_impossible_voltages(scan) & is_unused & at_gaps)
+    lacks_voltmeters = any(meter["type"] in ("vm", "dc_vm") for meter in proposed_meters(tables))
+    if not len(set_aside) or not lacks_voltmeters:
+        return ""
+    units = likely_causes.unit_causes(scan, np.isin(np.arange(len(scan)), set_aside))
+    return units[0] if units else likely_causes.set_aside_voltages(scan, set_aside)
 
 
 def _meter_name(meter: dict[str, Any]) -> str:

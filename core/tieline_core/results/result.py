@@ -152,6 +152,8 @@ class Result(TableViews):
             summary["time"] = self.time
         if self._outcomes:
             summary |= findings(self.tables, self.standing_warnings, self.error)
+        elif self.standing_warnings:
+            summary["warnings"] = self.standing_warnings
         return summary | self._run.extras
 
     def _failure(self, has_gaps: bool) -> EstimationError | None:

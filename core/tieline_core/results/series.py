@@ -62,4 +62,7 @@ class Series(TableViews):
     @cached_property
     def summary(self) -> Summary:
         """The content of summary.json: the totals, and under `scans` each scan's own summary."""
-        return series_summary([result.summary for result in self], self.status, self[0].standing_warnings)
+        summary = series_summary([result.summary for result in self], self.status, self[0].standing_warnings)
+        if self.status != "ok" and self[0].scan.cause_of_gaps:
+            summary["message"] += f": {self[0].scan.cause_of_gaps}"
+        return summary

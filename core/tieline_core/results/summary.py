@@ -13,6 +13,7 @@ from tieline_core.grid.supply import LIVE_VOLTAGE
 from tieline_core.measurements.meters import CODES
 from tieline_core.results import gaps
 from tieline_core.results.diagnosis import diagnosis_findings, suspect_buses
+from tieline_core.results.likely_causes import unit_causes
 from tieline_core.results.switching_rows import unusable_state_warnings
 from tieline_core.results.tables import Tables
 from tieline_core.results.traffic import TOTALS, series_traffic
@@ -67,6 +68,7 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
             *diagnosis_warnings,
             *outcome.warnings,
             *fit_warnings,
+            *_unit_warnings(tables, fits=chi_square["passed"] is not False),
             *unusable_state_warnings(tables.scan),
             *_dead_bus_warnings(tables),
             *_sourceless_island_warnings(tables),
@@ -130,6 +132,11 @@ def _chi_square_test(outcome: Outcome) -> tuple[Summary, list[str]]:
             f"chance exceeds {limit:.6g} in 1 scan of 100"
         )
     return {"confidence": CONFIDENCE, "limit": limit, "passed": passed}, warnings
+
+
+def _unit_warnings(tables: Tables, fits: bool) -> list[str]:
+    is_in_doubt = (tables.outcome.verdicts == BAD) | (not fits)
+    return unit_causes(tables.scan, is_in_doubt) if is_in_doubt.any() else []
 
 
 def _dead_bus_warnings(tables: Tables) -> list[str]:

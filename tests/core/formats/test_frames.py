@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import tieline
 from helpers import case, refusal
-from tieline_core.formats.tables.measurement_file import measurements_from_frame, read_measurement_file
 
 
 def frame_with(index=None, **columns):
@@ -14,7 +14,7 @@ def frame_with(index=None, **columns):
 
 
 def read(frame, **settings):
-    return measurements_from_frame(frame, case("case118"), **settings)
+    return tieline.read_measurements(frame, case("case118"), **settings)
 
 
 def content_of(scan):
@@ -26,7 +26,7 @@ def test_a_frame_equals_its_file_to_the_last_digit(tmp_path, convert):
     frame = frame_with(value=[0.1 + 0.2, -1 / 3], note="ignored").rename(columns={"type": " Type"})
     frame.to_csv(tmp_path / "scan.csv", index=False)
     scan = read(convert(frame))
-    assert content_of(scan) == content_of(read_measurement_file(tmp_path / "scan.csv", case("case118")))
+    assert content_of(scan) == content_of(tieline.read_measurements(tmp_path / "scan.csv", case("case118")))
     assert scan.values.tolist() == [0.1 + 0.2, -1 / 3]
 
 

@@ -81,7 +81,7 @@ def test_all_faulty_rows_are_named_at_once(read):
         "volts,1,,1,1": "no type",
         "p_flow,1,,1,1": "side from or to",
         "vm,1,,1,02,0,01": "decimal comma",
-        "vm,1,,nan,1": "not a number",
+        "vm,1,,1.0.2,1": "not a number",
         "vm,1,,inf,1": "finite",
         "vm,1": "2 cells",
     }

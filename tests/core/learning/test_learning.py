@@ -11,7 +11,8 @@ import pytest
 import tieline
 from helpers import SAMPLES, case, changed, cli, command, refusal, summary_in, table_of
 from tieline_core.formats.native.injection_file import read_injections
-from tieline_core.formats.tables.history_file import read_history
+from tieline_core.formats.tables.measurement_file import read_measurement_file
+from tieline_core.formats.tables.measurement_rows import TableOptions
 from tieline_core.grid.part import whole
 from tieline_core.learning.fitting import draw_injections
 from tieline_core.learning.history import tabulated
@@ -157,7 +158,7 @@ def test_history_is_mended_and_reported(tmp_path):
         stamps = [start + timedelta(hours=hour) for hour in range(hours)]
         rows = [f"m{bus},p_inj,{bus},{-0.1 - at % 24 / 500},{t}" for at, t in enumerate(stamps) for bus in (2, 3, 4)]
         (tmp_path / "h.csv").write_text("\n".join(["id,type,element,value,time", *change(rows)]))
-        return tabulated(read_history(tmp_path / "h.csv", GRID))
+        return tabulated(read_measurement_file(tmp_path / "h.csv", GRID, TableOptions(is_history=True)))
 
     clean = table(datetime(2026, 10, 20), 240)
     assert (clean.notes, clean.values.shape, clean.period) == ([], (240, 3), 3600)

@@ -40,7 +40,7 @@ def test_the_stored_grid_of_version_2_opens_whole(tmp_path):
         ("status,L9,,open,", "sample has no branch 'L9'"),
         ("status,L1,,2,", "the value '2' is no state"),
         ("status,L1,,ajar,", "the value 'ajar' is no state"),
-        ("status,L1,left,1,", "status takes the side from or to, or none for both"),
+        ("status,L1,left,1,", "status takes the side from or to, or the bus plant or mill, or none for both"),
         ("status,L3,,closed,", "branch L3 cannot be closed"),
         ("tap,T1,,10,", "the tap 10 is beyond the range of branch T1, whose positions are -9 to 9"),
         ("tap,T1,,1.5,", "the tap 1.5 is no position"),

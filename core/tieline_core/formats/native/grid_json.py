@@ -23,7 +23,8 @@ from tieline_core.errors import FileError
 from tieline_core.formats.native import GRID_FORMAT, grid_controls
 from tieline_core.formats.native.grid_layout import COMPLEX_COLUMNS, LAYOUTS, Entry, TableLayout
 from tieline_core.formats.native.grid_schema import KEYS_OF_VERSION_2, GridFile
-from tieline_core.formats.tables.measurement_file import OPTIONAL, REQUIRED, measurements_from
+from tieline_core.formats.tables.measurement_file import OPTIONAL, REQUIRED
+from tieline_core.formats.tables.measurement_rows import measurements_from
 from tieline_core.formats.tables.table import Table
 from tieline_core.formats.text import write_atomically
 from tieline_core.grid.checks import checked

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from tieline_core.errors import FileError, InputError, listing
-from tieline_core.formats.tables.table import Table, read_table
+from tieline_core.formats.tables.layout import Layout
+from tieline_core.formats.tables.table import Table
+from tieline_core.formats.tables.table_file import read_table
 from tieline_core.grid.areas import named_areas
 from tieline_core.grid.division import Division
 from tieline_core.grid.tables import DC, Grid
@@ -24,7 +26,7 @@ def read_area_file(path: Path, grid: Grid, encoding: str | None = None) -> Divis
 
     A DC bus is written `DC 7`, or just `7` where no AC bus has that id.
     """
-    table = read_table(path, ("bus", "area"), (), encoding)
+    table, _ = read_table(path, [Layout(("bus", "area"))], encoding)
     cause = "read as Windows-1252, the area '{}' looks garbled; name the file's code page with --encoding"
     table.fault(table.garbled("area")[:1], cause, table.column("area"))
     area_of_node = _assign_areas(table, grid)

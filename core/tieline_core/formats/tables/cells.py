@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,9 @@ _THOUSANDS_SPACE = re.compile(r"(?<=[0-9])[ \xa0\u202f'’](?=[0-9]{3}(?![0-9]))
 _DAY_AND_MONTH = re.compile(r"(?P<first>[0-9]{1,2})(?P<mark>[./-])(?P<second>[0-9]{1,2})(?P=mark)[0-9]{2,4}(?![0-9])")
 """A date with the year last, whose day and month may be in either order."""
 _MONTHS = 12
+_END_OF_DAY = re.compile(r"(?<=[ T])24((:00){1,2}([.,]0+)?)(?![0-9:.,])")
+"""Meter data often close a day at 24:00."""
+_SECONDS_PER_DAY = 86_400
 
 _DAY_NUMBER_OF_2000 = 36_526
 _DAY_NUMBER_OF_2100 = 73_051
@@ -144,6 +147,11 @@ def _with_point(text: str, style: _NumberStyle) -> str | None:
     return text.replace(",", ".")
 
 
+def is_number(text: str) -> bool:
+    """Say whether a cell holds a number without thousands marks."""
+    return bool(_PLAIN.fullmatch(text.replace(",", ".")))
+
+
 def times(table: Table, date_order: str | None = None) -> tuple[Floats, dict[float, str]]:
     """Give each row's time in seconds (since 1970, for dates), and a label for each distinct time.
 
@@ -200,6 +208,10 @@ def _parse_time(text: str, day_first: bool | None) -> _Time:
     number = text.replace(",", ".")
     if _PLAIN.fullmatch(number) and np.isfinite(float(number)):
         return _Time(float(number), number, "a number of seconds")
+    if _END_OF_DAY.search(text):
+        midnight = _parse_time(_END_OF_DAY.sub(r"00\1", text), day_first)
+        next_day = datetime.fromisoformat(midnight.label) + timedelta(days=1)
+        return _Time(midnight.seconds + _SECONDS_PER_DAY, next_day.isoformat(), midnight.kind)
     try:
         moment = datetime.fromisoformat(text)
         label = _iso_label(text)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tieline_core.errors import FileError
-from tieline_core.formats.tables.table import Table, cleaned_cells, column_name, column_positions
+from tieline_core.formats.tables.layout import Layout, column_name, wanted_columns
+from tieline_core.formats.tables.table import Table, cleaned_cells
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,31 +21,31 @@ _LARGEST_EXACT_INTEGER = 2**53
 """Above this a float no longer holds every integer, so it is no id."""
 
 
-def table_from_frame(frame: pd.DataFrame, required: Sequence[str], optional: Sequence[str]) -> Table:
-    """Take the named columns of a frame, in any letter case. A named level of the index serves as a column too.
+def table_from_frame(frame: pd.DataFrame, layouts: Sequence[Layout], name: str = FRAME_NAME) -> tuple[Table, Layout]:
+    """Take a frame's columns by the first layout that fits them. A named level of the index serves as a column too.
 
     NaN, None and NaT become empty cells, and a row with nothing else is skipped, as in a file. Floats keep all their
     digits. Messages name a row by its label in the frame's index.
     """
-    names = [column_name(str(name)) for name in frame.columns]
-    positions = column_positions(names, (*required, *optional), FRAME_NAME, "")
-    columns = {name: frame.iloc[:, position] for name, position in positions.items()}
-    for level, level_name in enumerate(frame.index.names):
-        name = column_name(str(level_name))
-        if name in (*required, *optional):
-            columns.setdefault(name, frame.index.get_level_values(level))
-    lacking = [name for name in required if name not in columns]
-    if lacking:
-        raise FileError(FRAME_NAME, [("", f"it needs the columns {', '.join(required)}: missing {', '.join(lacking)}")])
+    headings = [str(heading) for heading in frame.columns]
+    columns = [frame.iloc[:, position] for position in range(len(headings))]
+    for level, heading in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        if heading is None and values.dtype.kind == "M":
+            heading = "time stamp"
+        if heading is not None and column_name(str(heading)) not in map(column_name, headings):
+            headings.append(str(heading))
+            columns.append(values)
+    layout = next((layout for layout in layouts if not layout.lacking(headings)), None)
+    if layout is None:
+        raise FileError(name, [("", f"it needs {wanted_columns(layouts, [headings])}")])
+    layout.require_size(headings, len(frame), name)
 
     filled = np.flatnonzero(frame.notna().any(axis=1))
-    return Table(
-        FRAME_NAME,
-        rows=(filled + 1).tolist(),
-        cells={name: _cells(column.take(filled)) for name, column in columns.items()},
-        row_labels=frame.index.tolist(),
-        numeric=frozenset(name for name, column in columns.items() if column.dtype.kind in "iuf"),
-    )
+    table = Table(name, rows=(filled + 1).tolist(), cells={}, row_labels=frame.index.tolist())
+    numeric = [column.dtype.kind in "iuf" for column in columns]
+    layout.fill(table, headings, lambda position: _cells(columns[position].take(filled)), numeric=numeric)
+    return table, layout
 
 
 def _cells(column: pd.Series | pd.Index) -> Sequence[str]:

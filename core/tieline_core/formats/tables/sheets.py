@@ -19,6 +19,8 @@ _SAMPLE_LENGTH = 20_000
 """The delimiters are counted in so many characters from the start, so that a large file is not scanned four times."""
 _MOST_BREAKS_IN_A_ROW = 20
 """A quoted cell may hold line breaks. With more than these, a stray quotation mark has swallowed the next rows."""
+_MOST_ROWS_OF_A_SHEET = 2**20
+"""As in Excel."""
 
 NumberedRows = Iterator[tuple[int, list[str]]]
 """Each row's number, counted from 1, and its cells."""
@@ -76,6 +78,8 @@ def _worksheet_rows(values: Any, formulas: Any, path: Path) -> NumberedRows:
         formulas.reset_dimensions()
         rows = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True)
         for number, (calculated, typed) in enumerate(rows, 1):
+            if number > _MOST_ROWS_OF_A_SHEET:
+                raise ValueError(f"a sheet has more than the limit of {_MOST_ROWS_OF_A_SHEET:,} rows")
             yield number, [_cell_text(value, formula) for value, formula in zip(calculated, typed, strict=True)]
     except Exception as error:  # openpyxl has no error class of its own
         raise _unreadable(path, error) from None

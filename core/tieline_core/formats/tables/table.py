@@ -1,4 +1,4 @@
-"""A table of text cells, read from delimited text or .xlsx, and the CSV text that Tieline writes.
+"""A table of text cells, and the CSV text that Tieline writes.
 
 A reader does not stop at the first faulty row. It notes each fault on the `Table`, and raises them all at the end,
 so that the user can mend a file in one pass.
@@ -6,30 +6,22 @@ so that the user can mend a file in one pass.
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic_core import to_json
 
 from tieline_core.errors import FileError, listing
-from tieline_core.formats.tables.sheets import Sheet, text_sheets, workbook_sheets
-from tieline_core.formats.text import decode_or_guess, read_bytes
 
 MOST_ROWS = 10_000_000
 """The documented limit on a table's rows, which bounds the memory that a file can take."""
-_HEADER_WITHIN = 100
-"""The header is sought in so many rows, which leaves room for a title and notes above it."""
-_LONGEST_QUOTE = 100
+LONGEST_QUOTE = 100
 """A message quotes at most so many characters of a cell."""
 
-_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
-_ZIP_SIGNATURE = b"PK\x03\x04"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet may run a cell that starts with one of these."""
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
@@ -40,6 +32,15 @@ _FOREIGN = re.compile(r"[^\0-\x7f\xa0]{4}|\ufffd")
 """Four letters beyond ASCII in a run, or a byte that Windows-1252 lacks. No Western word looks like that."""
 _UNSEEN = re.compile(r"^'(?=[-=+@0-9])|[\u200b\ufeff]")
 """Characters of zero width, and the apostrophe by which a spreadsheet, or Tieline, keeps text from being a formula."""
+
+
+@dataclass(frozen=True)
+class SpareColumn:
+    """A column under a heading that is none of our names."""
+
+    heading: str
+    cells: Sequence[str]
+    is_numeric: bool = False
 
 
 @dataclass
@@ -62,6 +63,15 @@ class Table:
     """What messages show in place of the row numbers 1, 2 and so on, for a frame."""
     numeric: frozenset[str] = frozenset()
     """The columns that were numbers at their source, so that their decimal mark is known to be a point."""
+    headings: dict[str, str] = field(default_factory=dict)
+    """What the file calls each of the columns in `cells`."""
+    spare: list[SpareColumn] = field(default_factory=list)
+    """The columns that have something in them, and none of the names that were sought."""
+    tags: Sequence[str] | None = None
+    """For a table that was made from one of tags: each position's tag. Several may then have one row number."""
+    faulty: set[int] = field(default_factory=set)
+    """The positions that `faults` are about."""
+    warnings: list[str] = field(default_factory=list)
 
     def column(self, name: str) -> Sequence[str]:
         """Give a column's cells, which are all empty if the table lacks it."""
@@ -76,8 +86,39 @@ class Table:
     def fault(self, at: Iterable[int], cause: str, *shown: Sequence[object]) -> None:
         """Note a fault on the rows at some positions. Each {} in the cause takes that row's entry in one of `shown`."""
         for position in at:
-            quotes = [str(column[position])[:_LONGEST_QUOTE] for column in shown]
-            self.faults.append((self.rows[position], cause.format(*quotes)))
+            quotes = [str(column[position])[:LONGEST_QUOTE] for column in shown]
+            self.fault_at(position, cause.format(*quotes))
+
+    def fault_at(self, position: int, cause: str) -> None:
+        """Note a fault on the row at one position."""
+        tag = "" if self.tags is None else f"tag '{self.tags[position][:LONGEST_QUOTE]}': "
+        self.faults.append((self.rows[position], tag + cause))
+        self.faulty.add(int(position))
+
+    def places(self, positions: Iterable[int]) -> str:
+        """Name the rows at some positions for a message, each with its tag if it has one."""
+        if self.tags is None:
+            return self.place(*(self.rows[at] for at in positions))
+        return listing(f"{self.tags[at][:LONGEST_QUOTE]} in {self.place(self.rows[at])}" for at in positions)
+
+    def take(self, positions: Sequence[int]) -> Table:
+        """Give a table of the rows at some positions, of which none is faulty."""
+        cells: dict[str, Sequence[str]] = {name: picked(column, positions) for name, column in self.cells.items()}
+        return replace(self, rows=[self.rows[at] for at in positions], cells=cells)
+
+    def set_aside(self, name: str) -> None:
+        """Count a column among those that are not used after all."""
+        cells = self.cells.pop(name, ())
+        if any(cells):
+            self.spare.append(SpareColumn(self.headings.get(name, name), cells))
+
+    def all_warnings(self) -> tuple[str, ...]:
+        """Give the warnings, each with the file's name. The first names the columns that were not used."""
+        warnings = list(self.warnings)
+        if self.spare:
+            headings = listing(f"'{column.heading[:LONGEST_QUOTE]}'" for column in self.spare)
+            warnings.insert(0, f"the column {headings} is not used")
+        return tuple(f"{self.path}: {warning}" for warning in warnings)
 
     def garbled(self, name: str) -> list[int]:
         """Give the positions of a column's cells that suggest that Windows-1252 was the wrong guess."""
@@ -92,103 +133,9 @@ class Table:
             raise FileError(self.path, [(self.place(row), cause) for row, cause in ordered])
 
 
-@dataclass(frozen=True)
-class _Header:
-    """A header row, and its sheet, which has been read up to there."""
-
-    sheet: Sheet
-    row: int
-    names: list[str]
-
-
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str], encoding: str | None = None) -> Table:
-    """Read the named columns from delimited text or an .xlsx workbook, and ignore all other columns.
-
-    A file without a header that has all the required columns is refused. A row of the wrong width is left out, and
-    noted among the table's faults.
-    """
-    data = read_bytes(path)
-    if data.startswith(_OLD_EXCEL_SIGNATURE):
-        raise FileError(path, [("", "it is an old or encrypted Excel file; save it as .xlsx or .csv")])
-    table = Table(str(path), [], {})
-    if data.startswith(_ZIP_SIGNATURE):
-        header = _find_header(workbook_sheets(data, path), required, path)
-        fewest_cells = 0  # a workbook does not store the empty cells at the end of a row
-    else:
-        text, table.code_page_guessed = decode_or_guess(data, path, encoding)
-        header = _find_header(text_sheets(text, path), required, path)
-        fewest_cells = max(header.names.index(name) for name in required) + 1
-    table.comma_separated = header.sheet.delimiter == ","
-
-    positions = column_positions(header.names, (*required, *optional), path, f"row {header.row}")
-    body = _read_body(table, header, fewest_cells)
-    for name, position in positions.items():
-        table.cells[name] = cleaned_cells(map(itemgetter(position), body))
-    return table
-
-
-def _find_header(sheets: Iterable[Sheet], required: Sequence[str], path: Path) -> _Header:
-    """Find the first row that names all the required columns. In a workbook, only one sheet may have such a row."""
-    headers = []
-    best_match: set[str] = set()
-    for sheet in sheets:
-        for number, row in itertools.islice(sheet.rows, _HEADER_WITHIN):
-            names = [column_name(cell) for cell in row]
-            present = set(names) & set(required)
-            best_match = max(best_match, present, key=len)
-            if present == set(required):
-                headers.append(_Header(sheet, number, names))
-                break
-        if headers and sheet.delimiter:
-            break  # the other delimiters would only split the same text again
-    if not headers:
-        lacking = ", ".join(name for name in required if name not in best_match)
-        cause = f"there is no header row with the columns {', '.join(required)}: missing {lacking}"
-        raise FileError(path, [("", cause)])
-    if len(headers) > 1:
-        titles = ", ".join(header.sheet.title for header in headers)
-        raise FileError(path, [("", f"sheets {titles} each hold such a table; keep one")])
-    return headers[0]
-
-
-def column_positions(names: list[str], wanted: Sequence[str], path: object, place: str) -> dict[str, int]:
-    """Say where each wanted column that is present stands among `names`. One that is there twice is refused."""
-    for name in wanted:
-        if names.count(name) > 1:
-            raise FileError(path, [(place, f"the column '{name}' is there twice")])
-    return {name: names.index(name) for name in wanted if name in names}
-
-
-def _read_body(table: Table, header: _Header, fewest_cells: int) -> list[list[str]]:
-    """Give the rows under the header, each as wide as the header, and enter their numbers in the table."""
-    names = header.names
-    width = len(names)
-    named_width = max(at for at, name in enumerate(names) if name) + 1
-    body = []
-    for number, row in header.sheet.rows:
-        first = row[0].strip() if row else ""
-        if not first and not "".join(row).strip():
-            continue
-        if first.startswith("#") and len(row) < max(fewest_cells, 2):
-            continue  # a comment; a full row may have an id that starts with #
-        if first.casefold() == names[0] and [column_name(cell) for cell in row] == names:
-            continue  # the header again, in files joined end to end
-        if len(row) != named_width and (len(row) < fewest_cells or "".join(row[width:]).strip()):
-            hint = " (a decimal comma needs quotes here)" if table.comma_separated and len(row) > width else ""
-            table.faults.append((number, f"it has {len(row)} cells, and the header has {width}{hint}"))
-            continue
-        if len(row) != width:
-            row = (row + [""] * width)[:width]
-        table.rows.append(number)
-        body.append(row)
-        if len(body) > MOST_ROWS:
-            raise FileError(table.path, [("", f"it has more than the limit of {MOST_ROWS:,} rows")])
-    return body
-
-
-def column_name(cell: str) -> str:
-    """Give a header cell in lower case, without the spaces, quotes and comment marks around it."""
-    return cell.strip(" \t\xa0\ufeff\u200b#\"'").casefold()
+def picked(column: Sequence[str], positions: Iterable[int]) -> list[str]:
+    """Give a column's cells at some positions."""
+    return [column[at] for at in positions]
 
 
 def cleaned_cells(cells: Iterable[str]) -> Sequence[str]:

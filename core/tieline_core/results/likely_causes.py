@@ -1,0 +1,108 @@
+"""What in the readings themselves may explain a scan that went wrong: a unit, a sign convention or a dead voltmeter.
+
+The estimator only sees that readings are impossible or do not fit. Whoever holds the scan can say why.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tieline_core.arrays import Bools, Ints
+from tieline_core.errors import listing
+from tieline_core.estimation.plausibility import HIGHEST_VM, LOWEST_VM
+from tieline_core.measurements.meters import CODES, TYPES, UNITS
+from tieline_core.measurements.readings import Measurements
+
+_USUAL_VM = (0.8, 1.25)
+"""In per unit. A unit explains a voltage if it brings it between these."""
+_TO_GROUND = 1 / np.sqrt(3)
+_FAR_FROM_NOMINAL = 100.0
+"""Loads stray from their nominal power by a small factor, and the units of power differ by a thousand."""
+_LARGEST_CURRENT_KA = 20.0
+"""Few conductors carry a quarter of this."""
+_MOST_NAMED = 4
+
+
+def are_impossible_voltages(scan: Measurements) -> Bools:
+    """By reading: whether it is a voltage that no live bus has."""
+    in_per_unit = scan.values * scan.readings.scale
+    return _are_read(scan, "vm", "dc_vm") & ((in_per_unit < LOWEST_VM) | (in_per_unit > HIGHEST_VM))
+
+
+def unit_causes(scan: Measurements, is_in_doubt: Bools) -> list[str]:
+    """Say what suggests that these readings, which were rejected or gave no estimate, are in other units."""
+    causes = [_voltage_unit(scan, is_in_doubt), _power_unit(scan, is_in_doubt), _current_unit(scan, is_in_doubt)]
+    return [cause for cause in causes if cause]
+
+
+def set_aside_voltages(scan: Measurements, rows: Ints) -> str:
+    """Say that these voltages were not used, and why."""
+    values = listing((f"{value:.4g}" for value in (scan.values * scan.readings.scale)[rows]), _MOST_NAMED)
+    return (
+        f"the voltage reading {listing(scan.describe(rows), _MOST_NAMED)} was set aside: {values} pu is impossible, as "
+        f"a live bus has {LOWEST_VM:g} to {HIGHEST_VM:g}"
+    )
+
+
+def _are_read(scan: Measurements, *types: str) -> Bools:
+    is_of_type = np.isin(scan.readings.type, [CODES[name] for name in types])
+    return is_of_type & np.isfinite(scan.values) & np.isfinite(scan.sigmas)
+
+
+def _voltage_unit(scan: Measurements, is_in_doubt: Bools) -> str:
+    rows = np.flatnonzero(_are_read(scan, "vm", "dc_vm") & is_in_doubt)
+    values = scan.values[rows]
+    in_per_unit = values * scan.readings.scale[rows]
+    base_kv = scan.grid.kv_per_unit[scan.readings.element[rows]]
+    is_impossible = are_impossible_voltages(scan)[rows]
+    as_if = {"kV": values / base_kv, "V": values / base_kv / 1000, "pu": values}
+    for unit, would_be in as_if.items():
+        fitting = rows[is_impossible & _is_usual(would_be)]
+        if len(fitting):
+            return f"{set_aside_voltages(scan, fitting)}. If it is in {unit}, say so in the column `unit`"
+    fitting = rows[is_impossible & _is_usual(values / 100)]
+    if len(fitting):
+        return f"{set_aside_voltages(scan, fitting)}. It may be in percent, or lack its `unit`"
+    too_high = rows[in_per_unit > HIGHEST_VM]
+    if len(too_high):
+        return f"{set_aside_voltages(scan, too_high)}. Check its `unit`, and the base voltage of its bus"
+    factor, hint = (_TO_GROUND, "to ground") if not scan.grid.has_phases else (1 / _TO_GROUND, "line to line")
+    fitting = rows[np.abs(in_per_unit / factor - 1) < 1 - np.sqrt(_USUAL_VM[0])]
+    if len(fitting):
+        return f"the voltage reading {listing(scan.describe(fitting), _MOST_NAMED)} is off by √3, as if it were {hint}"
+    return ""
+
+
+def _is_usual(voltages: Ints) -> Bools:
+    return (voltages > _USUAL_VM[0]) & (voltages < _USUAL_VM[1])
+
+
+def _power_unit(scan: Measurements, is_in_doubt: Bools) -> str:
+    """Compare the injections with the grid's nominal ones."""
+    rows = np.flatnonzero(_are_read(scan, "p_inj", "q_inj") & is_in_doubt)
+    scheduled = scan.grid.scheduled_power()[scan.readings.element[rows]]
+    nominal = np.where(scan.readings.type[rows] == CODES["p_inj"], scheduled.real, scheduled.imag)
+    is_comparable = (nominal != 0) & (scan.values[rows] != 0)
+    rows = rows[is_comparable]
+    if not len(rows):
+        return ""
+    ratio = float(np.median(np.abs((scan.values * scan.readings.scale)[rows] / nominal[is_comparable])))
+    if 1 / _FAR_FROM_NOMINAL < ratio < _FAR_FROM_NOMINAL:
+        return ""
+    unit = list(UNITS[TYPES[scan.readings.type[rows[0]]].dimension])[scan.readings.unit[rows[0]]]
+    return (
+        f"read in {unit}, the injection {listing(scan.describe(rows), _MOST_NAMED)} is about {ratio:.2g} times the "
+        "grid's nominal power. If it is in another unit, say so in the column `unit`"
+    )
+
+
+def _current_unit(scan: Measurements, is_in_doubt: Bools) -> str:
+    is_in_ka = scan.readings.unit == list(UNITS["current"]).index("kA")
+    is_current = _are_read(scan, "i_mag", "i_inj_mag", "dc_i") & is_in_ka & is_in_doubt
+    rows = np.flatnonzero(is_current & (np.abs(scan.values) > _LARGEST_CURRENT_KA))
+    if not len(rows):
+        return ""
+    return (
+        f"the current {listing(scan.describe(rows), _MOST_NAMED)} reads {scan.values[rows[0]]:.4g} kA. "
+        "If it is in A, say so in the column `unit`"
+    )
