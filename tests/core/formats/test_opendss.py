@@ -10,7 +10,7 @@ import pytest
 import tieline
 from helpers import cli, distance, phasors, refusal, run, shared_data, shifted, statuses, summary_in, with_switching
 from tieline.launcher.session import Session
-from tieline_core.formats.tables.measurement_file import measurements_from
+from tieline_core.formats.tables.measurement_rows import measurements_from
 from tieline_core.formats.tables.table import Table
 from tieline_core.grid.part import whole
 from tieline_core.grid.tables import Admittances
