@@ -32,6 +32,11 @@ def checked_period(seconds: float) -> float:
     return float(seconds)
 
 
+def nearest_multiples(times: Floats, period: float) -> Floats:
+    """Round times to multiples of the period. One midway goes to the later."""
+    return np.round(np.floor(times / period + 0.5) * period, _CLOCK_DECIMALS)
+
+
 def in_periods(given: Measurements, period: float, meter: Ints) -> tuple[Measurements, Ints]:
     """Give each reading to the nearest multiple of the period. Also returns the positions of those that are left out.
 
@@ -40,7 +45,7 @@ def in_periods(given: Measurements, period: float, meter: Ints) -> tuple[Measure
     samples beside SCADA, which `--slots` may use.
     """
     readings = given.readings
-    multiples = np.round(np.floor(readings.time / period + 0.5) * period, _CLOCK_DECIMALS)
+    multiples = nearest_multiples(readings.time, period)
     lateness = readings.time - multiples
     is_nearest = _are_nearest(meter, multiples, lateness, np.isnan(given.values))
     is_fast = (readings.source == SOURCES.index("pmu")) & ~sets_the_time(given)

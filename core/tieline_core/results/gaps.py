@@ -111,7 +111,7 @@ def _cause_in_readings(tables: Tables) -> str:
     if not len(set_aside) or not lacks_voltmeters:
         return ""
     units = likely_causes.unit_causes(scan, np.isin(np.arange(len(scan)), set_aside))
-    return units[0] if units else likely_causes.set_aside_voltages(scan, set_aside)
+    return f"a reading was set aside: {units[0] if units else likely_causes.why_impossible(scan, set_aside)}"
 
 
 def _meter_name(meter: dict[str, Any]) -> str:

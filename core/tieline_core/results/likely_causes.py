@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Ints
+from tieline_core.arrays import Bools, Floats, Ints
 from tieline_core.errors import listing
 from tieline_core.estimation.plausibility import HIGHEST_VM, LOWEST_VM
 from tieline_core.measurements.meters import CODES, TYPES, UNITS
@@ -21,6 +21,8 @@ _FAR_FROM_NOMINAL = 100.0
 _LARGEST_CURRENT_KA = 20.0
 """Few conductors carry a quarter of this."""
 _MOST_NAMED = 4
+_NEAR_ROOT_THREE = 0.1
+"""A voltage within this share of 1/√3 pu, or of √3 pu for a phase, was taken between the wrong conductors."""
 
 
 def are_impossible_voltages(scan: Measurements) -> Bools:
@@ -35,12 +37,12 @@ def unit_causes(scan: Measurements, is_in_doubt: Bools) -> list[str]:
     return [cause for cause in causes if cause]
 
 
-def set_aside_voltages(scan: Measurements, rows: Ints) -> str:
-    """Say that these voltages were not used, and why."""
+def why_impossible(scan: Measurements, rows: Ints) -> str:
+    """Say why these voltages cannot be right."""
     values = listing((f"{value:.4g}" for value in (scan.values * scan.readings.scale)[rows]), _MOST_NAMED)
     return (
-        f"the voltage reading {listing(scan.describe(rows), _MOST_NAMED)} was set aside: {values} pu is impossible, as "
-        f"a live bus has {LOWEST_VM:g} to {HIGHEST_VM:g}"
+        f"{values} pu is impossible for the voltage {listing(scan.describe(rows), _MOST_NAMED)}, as a live bus has "
+        f"{LOWEST_VM:g} to {HIGHEST_VM:g}"
     )
 
 
@@ -59,21 +61,21 @@ def _voltage_unit(scan: Measurements, is_in_doubt: Bools) -> str:
     for unit, would_be in as_if.items():
         fitting = rows[is_impossible & _is_usual(would_be)]
         if len(fitting):
-            return f"{set_aside_voltages(scan, fitting)}. If it is in {unit}, say so in the column `unit`"
+            return f"{why_impossible(scan, fitting)}. If it is in {unit}, say so in the column `unit`"
     fitting = rows[is_impossible & _is_usual(values / 100)]
     if len(fitting):
-        return f"{set_aside_voltages(scan, fitting)}. It may be in percent, or lack its `unit`"
+        return f"{why_impossible(scan, fitting)}. It may be in percent, or lack its `unit`"
     too_high = rows[in_per_unit > HIGHEST_VM]
     if len(too_high):
-        return f"{set_aside_voltages(scan, too_high)}. Check its `unit`, and the base voltage of its bus"
+        return f"{why_impossible(scan, too_high)}. Check its `unit`, and the base voltage of its bus"
     factor, hint = (_TO_GROUND, "to ground") if not scan.grid.has_phases else (1 / _TO_GROUND, "line to line")
-    fitting = rows[np.abs(in_per_unit / factor - 1) < 1 - np.sqrt(_USUAL_VM[0])]
+    fitting = rows[np.abs(in_per_unit / factor - 1) < _NEAR_ROOT_THREE]
     if len(fitting):
         return f"the voltage reading {listing(scan.describe(fitting), _MOST_NAMED)} is off by √3, as if it were {hint}"
     return ""
 
 
-def _is_usual(voltages: Ints) -> Bools:
+def _is_usual(voltages: Floats) -> Bools:
     return (voltages > _USUAL_VM[0]) & (voltages < _USUAL_VM[1])
 
 

@@ -50,8 +50,10 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
     chi_square, fit_warnings = _chi_square_test(outcome)
     learned, learned_warnings = _learned_findings(tables)
     diagnosis, diagnosis_warnings = diagnosis_findings(tables)
+    message = str(error or _message(tables))
+    unit_warnings = _unit_warnings(tables, fits=chi_square["passed"] is not False)
     summary = {
-        "message": str(error or _message(tables)),
+        "message": message,
         "iterations": len(outcome.steps),
         "objective": outcome.objective,
         "degrees_of_freedom": outcome.degrees_of_freedom,
@@ -68,7 +70,7 @@ def findings(tables: Tables, standing_warnings: list[str], error: EstimationErro
             *diagnosis_warnings,
             *outcome.warnings,
             *fit_warnings,
-            *_unit_warnings(tables, fits=chi_square["passed"] is not False),
+            *(warning for warning in unit_warnings if warning not in message),
             *unusable_state_warnings(tables.scan),
             *_dead_bus_warnings(tables),
             *_sourceless_island_warnings(tables),

@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import tieline
 from helpers import case, cli, command, distance, make_grid, refusal, run, simulated, summary_in
 from released.support import renew_keys_and_ports
+from tieline_core.formats.tables.measurement_file import read_measurement_file
+from tieline_core.formats.tables.measurement_rows import TableOptions
 from tieline_core.formats.tables.table import MOST_ROWS
 from tieline_core.formats.tables.tag_draft import draft_map
 
@@ -69,6 +71,39 @@ def test_each_column_that_is_not_used_is_named_once(read):
     scan = read(f"{HEADER},time,timestamp,multiplier,empty,\nvm,Plant,,1,1,0,5,10,,x\nvm,Town,,1,1,0,6,10,,")
     (warning,) = scan.warnings
     assert warning.endswith("the column 'timestamp', 'multiplier', 'number 10' is not used")
+
+
+def test_the_readings_in_a_grid_file_have_the_same_names_and_warning():
+    entry = {"type": "vm", "element": 1, "value": 1, "std_dev": "1%", "gain": 2}
+    readings = make_grid([1, 2], [(1, 2, 0, 0.1)], measurements=[entry]).readings
+    assert (readings.sigmas.tolist(), readings.warnings) == ([0.01], ("test.json: the column 'gain' is not used",))
+
+
+def test_a_column_that_only_has_the_name_of_ours_is_not_used(read):
+    rows = "vm,Plant,1,1,12:15,PI,ABC,0.9,x\nvm,Town,1,1,12:15,PI,ABC,0.8,y"
+    scan = read(f"type,element,value,sigma,end,data source,phases,quality,status\n{rows}")
+    assert scan.values.tolist() == [1, 1]
+    assert "the column 'end', 'phases', 'data source', 'status' is not used" in said(scan)
+
+
+@pytest.mark.parametrize(
+    "faulty",
+    ['vm,Town,,"1,1,{}', "vm,Town,,1,1,7", "vm,Town", "vm,Nowhere,,1,1,{}", "tap,L1,,3,,{}", "vm,Town,,1,-1,{}"],
+)
+@pytest.mark.parametrize("rows_after", [1, 30])
+def test_where_rows_are_skipped_a_faulty_one_costs_no_other(tmp_path, faulty, rows_after):
+    rows = ["vm,Plant,,0.5,1,{}", faulty, *(f"vm,Plant,,{number},1,{{}}" for number in range(rows_after))]
+    (tmp_path / "scan.csv").write_text("\n".join([f"{HEADER},time", *rows]).replace("{}", "2026-03-04T12:00"))
+    scan = read_measurement_file(tmp_path / "scan.csv", GRID, TableOptions(skips_faulty_rows=True))
+    assert scan.values.tolist() == [0.5, *range(rows_after)]
+    (warning,) = scan.warnings
+    assert "row 3 is left out" in warning
+
+
+def test_the_hour_that_comes_twice_is_refused_under_a_scan_period(read):
+    stamps = ("00:00:01", "01:00:02", "02:00:01", "02:00:03", "03:00:02")
+    rows = "".join(f"\nvm,Plant,,1,1,2026-10-25 {stamp}" for stamp in stamps)
+    assert "row 4: its scan period" in refusal(read, f"{HEADER},time{rows}", scan_period_seconds=3600)
 
 
 def test_stamps_of_one_scan_under_another_name_leave_it_one_scan(read):
@@ -271,7 +306,7 @@ def test_stamps_that_differ_are_named_as_the_cause(tmp_path):
 @pytest.mark.parametrize(
     ("types", "factor", "cause"),
     [
-        ("vm", 345, "pu is impossible, as a live bus has 0.3 to 2. If it is in kV, say so in the column `unit`"),
+        ("vm", 345, ", as a live bus has 0.3 to 2. If it is in kV, say so in the column `unit`"),
         ("vm", 0.15, "was set aside: 0.1"),
         ("p_inj q_inj p_flow q_flow", 1000, "1e+03 times the grid's nominal power"),
     ],

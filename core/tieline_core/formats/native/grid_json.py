@@ -23,7 +23,7 @@ from tieline_core.errors import FileError
 from tieline_core.formats.native import GRID_FORMAT, grid_controls
 from tieline_core.formats.native.grid_layout import COMPLEX_COLUMNS, LAYOUTS, Entry, TableLayout
 from tieline_core.formats.native.grid_schema import KEYS_OF_VERSION_2, GridFile
-from tieline_core.formats.tables.measurement_file import OPTIONAL, REQUIRED
+from tieline_core.formats.tables.measurement_file import MEASUREMENT_LAYOUT
 from tieline_core.formats.tables.measurement_rows import measurements_from
 from tieline_core.formats.tables.table import Table
 from tieline_core.formats.text import write_atomically
@@ -219,11 +219,14 @@ def _build_table(table: str, entries: list[Entry]) -> Any:
 
 def _measurement_table(entries: list[Entry], path: Path) -> Table:
     """Give the list `measurements` as text cells, so that it goes through the same checks as a measurement file."""
-    cells: dict[str, Sequence[str]] = {}
-    for name in (*REQUIRED, *OPTIONAL):
-        if name in REQUIRED or any(name in entry for entry in entries):
-            cells[name] = ["" if entry.get(name) is None else str(entry[name]) for entry in entries]
-    return Table(str(path), list(range(1, len(entries) + 1)), cells, noun="measurements, entry")
+    keys = list(dict.fromkeys(key for entry in entries for key in entry))
+
+    def column_at(position: int) -> list[str]:
+        return ["" if entry.get(keys[position]) is None else str(entry[keys[position]]) for entry in entries]
+
+    table = Table(str(path), list(range(1, len(entries) + 1)), {}, noun="measurements, entry")
+    MEASUREMENT_LAYOUT.fill(table, keys, column_at, "measurements")
+    return table
 
 
 def write_grid_json(path: Path, grid: Grid) -> None:

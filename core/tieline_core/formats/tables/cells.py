@@ -7,6 +7,7 @@ other cells of the table usually settle it. Where they do not, the cell is refus
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
@@ -160,24 +161,26 @@ def times(table: Table, date_order: str | None = None) -> tuple[Floats, dict[flo
     if date_order not in (None, "day-first", "month-first"):
         raise InputError(f"the date order is 'day-first' or 'month-first', not '{date_order}'")
     cells = table.column("time")
-    distinct = list(dict.fromkeys(cells))
-    day_first = (date_order == "day-first") if date_order else _day_comes_first(distinct)
-    seconds: dict[str, float] = {}
-    labels: dict[float, str] = {}
+    counts = Counter(cells)
+    day_first = (date_order == "day-first") if date_order else _day_comes_first(list(counts))
+    parsed = {}
     causes = {}
-    first_kind = ""
-    for text in distinct:
+    kinds: Counter[str] = Counter()
+    for text, count in counts.items():
         try:
-            time = _parse_time(text, day_first)
+            parsed[text] = _parse_time(text, day_first)
+            kinds[parsed[text].kind] += count
         except ValueError as error:
             causes[text] = str(error)
-            continue
-        seconds[text] = time.seconds
-        first_kind = first_kind or time.kind
-        if time.kind == first_kind:
+    usual_kind = max(kinds, key=kinds.__getitem__, default="")
+    seconds: dict[str, float] = {}
+    labels: dict[float, str] = {}
+    for text, time in parsed.items():
+        if time.kind == usual_kind:
+            seconds[text] = time.seconds
             labels.setdefault(time.seconds, time.label)
         else:
-            causes[text] = f"is {time.kind}, and the first is {first_kind}"
+            causes[text] = f"is {time.kind}, and the usual one is {usual_kind}"
     if causes:
         wrong = [at for at, text in enumerate(cells) if text in causes]
         table.fault(wrong, "the time '{}' {}", cells, [causes.get(text, "") for text in cells])

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from tieline_core.arrays import Ints
-from tieline_core.formats.tables.branch_ends import ANY_PHASE
+from tieline_core.formats.tables.branch_ends import ANY_PHASE, BranchEnds
 from tieline_core.formats.tables.table import LONGEST_QUOTE, Table
 from tieline_core.grid.tables import DC, Grid
 from tieline_core.measurements.meters import CODES, SOURCES, TYPES, UNITS, MeterType
@@ -46,6 +47,7 @@ class Kinds(NamedTuple):
 
 def kinds_in(table: Table, grid: Grid) -> Kinds:
     """Decode each row, and note the faulty ones. A large table has few distinct kinds, so each is decoded only once."""
+    _set_aside_misread_columns(table, grid)
     spellings = zip(*(table.column(name) for name in _KIND_COLUMNS), strict=True)
     distinct: dict[tuple[str, ...], int] = {}
     kind_of_row = [distinct.setdefault(spelling, len(distinct)) for spelling in spellings]
@@ -61,6 +63,20 @@ def kinds_in(table: Table, grid: Grid) -> Kinds:
         if number in causes:
             table.fault_at(position, causes[number])
     return Kinds(*np.array(kinds, dtype=np.int64).reshape(-1, len(_KIND_COLUMNS))[kind_of_row].T)
+
+
+def _set_aside_misread_columns(table: Table, grid: Grid) -> None:
+    """A column under another name, such as `end` or `data source`, is ours only if some cell of it makes sense so."""
+    side_names = {side for meter_type in TYPES for side in meter_type.sides}
+    makes_sense: dict[str, Callable[[str], bool]] = {
+        "side": lambda cell: cell.casefold() in side_names or BranchEnds(grid).bus(cell, ANY_PHASE) >= 0,
+        "phase": lambda cell: cell.casefold() in _PHASE_CODES and grid.has_phases,
+        "source": lambda cell: cell.casefold() in SOURCES,
+    }
+    for name, test in makes_sense.items():
+        is_renamed = table.headings.get(name, name).casefold() != name
+        if is_renamed and not any(map(test, set(table.column(name)) - {""})):
+            table.set_aside(name)
 
 
 def _decode_kind(grid: Grid, name: str, side: str, unit: str, phase: str, source: str) -> _Kind:

@@ -27,7 +27,7 @@ OTHER_NAMES = {
     "value": ("val", "reading", "measuredvalue", "measvalue", "measured", "measurement", "wert", "messwert", "valeur"),
     "sigma": ("stddev", "std", "stdev", "sd", "standarddeviation", "standardabweichung"),
     "sigma_percent": ("sigmapercent", "sigmapct", "stddevpercent"),
-    "sigma_floor": ("sigmafloor", "sigmamin", "minsigma", "floor"),
+    "sigma_floor": ("sigmafloor", "sigmamin", "minsigma"),
     "unit": ("units", "uom", "unitofmeasure", "engunit", "engunits", "engineeringunits", "eu", "einheit", "unité"),
     "time": (*_TIME_NAMES, "ts", "t", "utc", "stamp", "zeit", "zeitstempel", "uhrzeit", "horodatage", "heure"),
     "date": ("day", "datum"),

@@ -22,7 +22,7 @@ from tieline_core.formats.tables.tag_tables import LONG_LAYOUT, WideLayout, made
 from tieline_core.formats.text import decode, marked_as_utf8, opened, without_collection, write_atomically
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.meters import CODES, IS_SWITCHING
-from tieline_core.measurements.readings import Measurements
+from tieline_core.measurements.readings import OWN_SIGNS, Measurements
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 TableSource: TypeAlias = "Path | pd.DataFrame"
 _Read = Callable[[Sequence[Layout]], tuple[Table, Layout]]
 
-REQUIRED = ("type", "element", "value", "sigma")
-OPTIONAL = (
+_REQUIRED = ("type", "element", "value", "sigma")
+_OPTIONAL = (
     *("id", "side", "unit", "time", "date", "phase", "source", "sigma_percent", "sigma_floor"),
     *quality.COLUMNS,
     *PLACE_COLUMNS,
@@ -51,10 +51,10 @@ class _UnlistedLayout(Layout):
         return ""
 
 
-_MEASUREMENTS = Layout(REQUIRED, OPTIONAL, _STAND_INS)
-_SWITCHING = _UnlistedLayout(("type", "element", "value"), OPTIONAL, _STAND_INS)
+MEASUREMENT_LAYOUT = Layout(_REQUIRED, _OPTIONAL, _STAND_INS)
+_SWITCHING = _UnlistedLayout(("type", "element", "value"), _OPTIONAL, _STAND_INS)
 _HISTORY = Layout(
-    ("type", "element", "value", "time"), tuple(name for name in ("sigma", *OPTIONAL) if name != "time"), _STAND_INS
+    ("type", "element", "value", "time"), tuple(name for name in ("sigma", *_OPTIONAL) if name != "time"), _STAND_INS
 )
 
 
@@ -96,7 +96,7 @@ def _read_updates(file: IO[bytes], path: Path, grid: Grid, options: TableOptions
 
 
 def _measurements(read: _Read, name: str, grid: Grid, options: TableOptions, points: TagMap | None) -> Measurements:
-    layouts = [_HISTORY] if options.is_history else [_MEASUREMENTS, _SWITCHING]
+    layouts = [_HISTORY] if options.is_history else [MEASUREMENT_LAYOUT, _SWITCHING]
     if points is not None:
         # These come last, since a measurement table has values too, and its ids may pass for tags.
         layouts += [LONG_LAYOUT, WideLayout(points=points)]
@@ -110,16 +110,19 @@ def _measurements(read: _Read, name: str, grid: Grid, options: TableOptions, poi
     if points is not None and layout is _SWITCHING and not _has_only_switching(table):
         table, layout = read([LONG_LAYOUT, *layouts])
     if layout is _SWITCHING and not _has_only_switching(table):
-        raise FileError(name, [("", f"it needs {_MEASUREMENTS.in_words}: missing sigma")])
+        raise FileError(name, [("", f"it needs {MEASUREMENT_LAYOUT.in_words}: missing sigma")])
 
     scaling = None
-    if points is not None and layout not in (_MEASUREMENTS, _SWITCHING, _HISTORY):
+    if points is not None and layout not in (MEASUREMENT_LAYOUT, _SWITCHING, _HISTORY):
         long = table if layout is LONG_LAYOUT else made_long(table, points)
         table, scaling = under_map(long, points, expects_all=not (options.is_history or options.skips_faulty_rows))
     if not table.rows and not table.faults:
         raise FileError(name, [("", "there are no readings under the header")])
     given = measurements_from(table, grid, options, scaling)
-    return given if scaling is None or points is None else replace(given, warnings=(*points.warnings, *given.warnings))
+    if scaling is None or points is None:
+        return given
+    signs = f"{OWN_SIGNS}; a scale of -1 in {points.path} reverses a tag"
+    return replace(given, warnings=(*points.warnings, *given.warnings), sign_convention=signs)
 
 
 def _has_only_switching(table: Table) -> bool:

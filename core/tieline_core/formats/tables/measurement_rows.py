@@ -16,7 +16,7 @@ from tieline_core.formats.tables.table import LONGEST_QUOTE, Table
 from tieline_core.grid.tables import Grid
 from tieline_core.measurements.meters import IS_STATE, SOURCES
 from tieline_core.measurements.readings import Measurements, Readings
-from tieline_core.measurements.scan_period import checked_period, fragmented_scans, in_periods
+from tieline_core.measurements.scan_period import checked_period, fragmented_scans, in_periods, nearest_multiples
 from tieline_core.measurements.switching_readings import Settings
 
 LONGEST_ID = 200
@@ -74,6 +74,8 @@ def measurements_from(
     times, labels = stamps.times_in(table, readings, options.date_order, is_series)
     if not options.is_history:
         stamps.refuse_repeated_hour(table, readings, times, labels)
+        if options.scan_period_seconds is not None and not stamps.have_zones(labels):
+            stamps.refuse_repeated_periods(table, readings, nearest_multiples(times, options.scan_period_seconds))
     readings = replace(readings, id=_ids(table, times), time=times)
     given = Measurements(grid, readings, values, sigmas, labels, table.path)
     _note_faults_of_check(table, readings, options.check)

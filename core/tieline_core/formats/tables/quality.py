@@ -106,7 +106,8 @@ def _bad_cells(table: Table, name: str, good_qualities: Collection[str]) -> set[
         return set()
     if good_qualities or not unknown:
         return bad | set(unknown)
-    return bad | _bad_codes(table, table.headings.get(name, name), unknown, has_good_word=bool(good - {""}))
+    heading = table.headings.get(name, name)
+    return bad | _bad_codes(table, heading, {cell: counts[cell] for cell in unknown}, has_good_word=bool(good - {""}))
 
 
 def _is_a_quality(table: Table, understands_some: bool) -> bool:
@@ -116,17 +117,19 @@ def _is_a_quality(table: Table, understands_some: bool) -> bool:
     return understands_some and not any(column.heading == "estimate" for column in table.spare)
 
 
-def _bad_codes(table: Table, heading: str, unknown: list[str], has_good_word: bool) -> set[str]:
-    """Judge the qualities that are no known words, which are given with the commonest first.
+def _bad_codes(table: Table, heading: str, counts: dict[str, int], has_good_word: bool) -> set[str]:
+    """Judge the qualities that are no known words, given with their counts and the commonest first.
 
     Numbers differ by protocol: 0 is good in IEC 60870-5 and OPC UA, and bad in OPC DA. So only OPC DA is recognised,
-    by its 192. Otherwise most readings are presumed good, and the user is told.
+    by its 192. Otherwise a code that most of the readings have is presumed good, and the user is told.
     """
+    unknown = list(counts)
     codes = {cell: int(cell) for cell in unknown if cell.isdecimal()}
     is_opc = _OPC_GOOD[0] in codes.values() and not any(code in _OPC_UNUSED for code in codes.values())
     if is_opc and len(codes) == len(unknown):
         return {cell for cell, code in codes.items() if code not in _OPC_GOOD}
-    good = [] if has_good_word else unknown[:1]
+    has_majority = 2 * counts[unknown[0]] > sum(counts.values())
+    good = [] if has_good_word else unknown[:1] if has_majority else unknown
     bad = unknown[len(good) :]
     verdicts = [f"{_quoted(cells)} as {verdict}" for cells, verdict in ((good, "good"), (bad, "bad")) if cells]
     table.warnings.append(

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
+import itertools
+import re
 import zipfile
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
@@ -19,6 +23,10 @@ _SAMPLE_LENGTH = 20_000
 """The delimiters are counted in so many characters from the start, so that a large file is not scanned four times."""
 _MOST_BREAKS_IN_A_ROW = 20
 """A quoted cell may hold line breaks. With more than these, a stray quotation mark has swallowed the next rows."""
+_MOST_STRAY_QUOTES = 100
+"""Reading starts anew after each, which must not go on for ever."""
+UNCLOSED_QUOTE = "a quotation mark is never closed"
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _MOST_ROWS_OF_A_SHEET = 2**20
 """As in Excel."""
 
@@ -44,16 +52,26 @@ def text_sheets(text: str, path: Path) -> Iterator[Sheet]:
 
 
 def _delimited_rows(text: str, delimiter: str, path: Path) -> NumberedRows:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    """A line with a stray quotation mark is given as one cell, and the rows that it would swallow are read anew."""
+    lines = _LINE.findall(text)
+    widths = deque([0, -1], maxlen=2)
     number = 1
-    try:
-        for row in reader:
-            if reader.line_num > number + _MOST_BREAKS_IN_A_ROW:
-                raise csv.Error("a quotation mark is never closed")
-            yield number, row
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise FileError(path, [(f"row {number}", str(error))]) from None
+    for _ in range(_MOST_STRAY_QUOTES):
+        skipped = number - 1
+        reader = csv.reader(itertools.islice(lines, skipped, None), delimiter=delimiter, skipinitialspace=True)
+        with contextlib.suppress(csv.Error):  # a cell past the module's own limit, which such a mark soon makes
+            for row in reader:
+                breaks = skipped + reader.line_num - number
+                if breaks and (breaks > _MOST_BREAKS_IN_A_ROW or widths[0] == widths[1] != len(row)):
+                    break
+                yield number, row
+                widths.append(len(row))
+                number += breaks + 1
+            else:
+                return
+        yield number, [lines[number - 1]]
+        number += 1
+    raise FileError(path, [(f"row {number - 1}", UNCLOSED_QUOTE)])
 
 
 def workbook_sheets(data: bytes, path: Path) -> Iterator[Sheet]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _TIME_OF_DAY = re.compile(
 )
 _MIDNIGHT = re.compile(r"[T ]00?:00(:00(\.0+)?)?$")
 """A spreadsheet's date comes with this."""
+_NEARLY_TWICE = 1.9
+"""It leaves room for a few missing readings."""
 _MILLISECONDS_OF_1973 = 1e11
 """As seconds, this would be after the year 5000."""
 
@@ -90,6 +93,22 @@ def refuse_repeated_hour(table: Table, meters: Meters, times: Floats, labels: La
         if len(at) and readings_per_meter.min() > 1:
             cause = f"every meter has two readings at {labels[time]}, as when clocks go back; add UTC offsets"
             raise FileError(table.path, [(table.place(table.rows[at[0]]), cause)])
+
+
+def have_zones(labels: Labels) -> bool:
+    """Say whether the times are numbers or have a zone, so that no clock change shows in them."""
+    label = next(iter(labels.values()), "0")
+    return cells.is_number(label) or datetime.fromisoformat(label).tzinfo is not None
+
+
+def refuse_repeated_periods(table: Table, meters: Meters, multiples: Floats) -> None:
+    """Refuse the same where stamps differ. A scan period then has twice the readings that the others have."""
+    at = np.flatnonzero(~meters.is_switching & np.isfinite(multiples))
+    times, first, counts = np.unique(multiples[at], return_index=True, return_counts=True)
+    for period in np.flatnonzero(counts > _NEARLY_TWICE * np.median(counts if len(counts) else 0)):
+        if is_when_clocks_change(times[period]):
+            cause = "its scan period has every reading twice, as when clocks go back; add UTC offsets"
+            raise FileError(table.path, [(table.place(table.rows[at[first[period]]]), cause)])
 
 
 def order_warnings(readings: Readings, labels: Labels) -> list[str]:

@@ -15,7 +15,7 @@ import numpy as np
 from tieline_core.errors import FileError, import_extra
 from tieline_core.formats.tables.frame import table_from_frame
 from tieline_core.formats.tables.layout import Layout, column_name, wanted_columns
-from tieline_core.formats.tables.sheets import Sheet, text_sheets, workbook_sheets
+from tieline_core.formats.tables.sheets import UNCLOSED_QUOTE, Sheet, text_sheets, workbook_sheets
 from tieline_core.formats.tables.table import Table, cleaned_cells
 from tieline_core.formats.text import CHUNK_BYTES, LARGEST_FILE, decode_or_guess, evident_encoding, opened
 
@@ -164,7 +164,8 @@ def _read_body(table: Table, header: _Header, fewest_cells: int) -> list[list[st
             continue  # the header again, in files joined end to end
         if len(row) != named_width and (len(row) < fewest_cells or "".join(row[width:]).strip()):
             hint = " (a decimal comma needs quotes here)" if table.comma_separated and len(row) > width else ""
-            table.faults.append((number, f"it has {len(row)} cells, and the header has {width}{hint}"))
+            cause = f"it has {len(row)} cells, and the header has {width}{hint}"
+            table.faults.append((number, UNCLOSED_QUOTE if len(row) == 1 and '"' in first else cause))
             continue
         if len(row) != width:
             row = (row + [""] * width)[:width]
