@@ -85,7 +85,7 @@ def make_scan(grid, text):
 
 def exact_scan(grid, meters, sigma=0.001):
     """The power flow's values at meters written `type,element[,side]`, and the truth."""
-    units = {"va": "rad", "i_ang": "rad", "i_inj_ang": "rad", "lcc_angle": "rad"}
+    units = dict.fromkeys(("va", "i_ang", "i_ang_local", "i_inj_ang", "lcc_angle"), "rad")
     rows = [(*meter.split(","), "")[:3] for meter in meters.split()]
     text = " ".join(f"{kind},{element},{side},0,1,{units.get(kind, 'pu')}" for kind, element, side in rows)
     return exact_at(grid, make_scan(grid, text).readings.meters(), sigma)

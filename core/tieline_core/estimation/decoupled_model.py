@@ -44,11 +44,8 @@ def decoupled_structure(model: MeasurementModel, rows: Bools, references: Ints, 
     given[references, ACTIVE] = True
     values[given[equations.row_pairs, np.repeat(lanes, entry_counts)]] = 0
 
-    # A current's magnitude alone leaves its direction open. With its angle, it counts.
-    observes = terminals.OBSERVES[equations.quantity]
-    observes[model.ammeters] = model.partners(model.ammeters, model.current_angles, rows) >= 0
     area_offset = int(network.keys[:1].sum()) << 24  # so that no two areas draw the same weights
-    weights = scramble(np.arange(len(rows)) + area_offset, seed + 1) * (rows & observes)
+    weights = scramble(np.arange(len(rows)) + area_offset, seed + 1) * model.observing_rows(rows)
     return Structure(values, lanes, weights, given)
 
 

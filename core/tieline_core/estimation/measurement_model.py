@@ -5,7 +5,8 @@ matrix stays the same from scan to scan. After them comes what is known without 
 across switches, and the power balance of converters.
 
 A current is awkward in polar form, since near 0 its angle is undefined. Where a magnitude and an angle are both read,
-the two rows can be *aimed*: they then measure the current along and across the phasor that was read.
+the two rows can be *aimed*: they then measure the current along and across the phasor that was read. The angle is
+either against the grid's reference, or *local*: against the voltage of the current's own node.
 """
 
 from __future__ import annotations
@@ -56,8 +57,10 @@ class MeasurementModel:
         self.equations = NetworkEquations(rows)
         self.row_count = rows.count
 
-        self.current_angles = np.flatnonzero(quantity == terminals.CURRENT_ANGLE)
+        self.current_angles = np.flatnonzero(np.isin(quantity, (terminals.CURRENT_ANGLE, terminals.LOCAL_ANGLE)))
         self.angle_rows = np.flatnonzero(terminals.IS_ANGLE[quantity])
+        self.referenced_angles = np.flatnonzero(terminals.NEEDS_REFERENCE[quantity])
+        """The angles that are not local, and so tell where an island's angles start."""
         self.is_power = terminals.IS_POWER[quantity]
         self.is_injection = (terminal >= network.node_count) & (terminal < 2 * network.node_count)
         can_read_zero = ~terminals.IS_ANGLE[quantity] & (quantity != terminals.ELSEWHERE)
@@ -120,6 +123,13 @@ class MeasurementModel:
         at_terminal[self.equations.terminal[last_first]] = last_first
         return at_terminal[self.equations.terminal[rows]]
 
+    def observing_rows(self, active: Bools) -> Bools:
+        """Those of the active rows that fix an unknown. A current's magnitude and its local angle do only as a pair."""
+        observes = terminals.OBSERVES[self.equations.quantity]
+        observes[self.ammeters] = self.partners(self.ammeters, self.current_angles, active) >= 0
+        observes[self.current_angles] |= self.partners(self.current_angles, self.ammeters, active) >= 0
+        return active & observes
+
     def unaimed_values(self, state: Floats) -> Floats:
         """By row: h(state), with every current in polar form."""
         aimed = self.equations.axis
@@ -142,6 +152,7 @@ class MeasurementModel:
                 is_aimed &= size <= WEAK_CURRENT * sigma + _NO_CURRENT
             length = np.maximum(np.maximum(size, sigma), _NO_CURRENT)
             axis[rows] = np.where(is_aimed, length * np.exp(1j * targets[angles]), 0)
+            self.equations.is_local[rows] = self.equations.quantity[angles] == terminals.LOCAL_ANGLE
         across = self.current_angles[axis[self.current_angles] != 0]
         targets[across] = np.angle(axis[across])
 

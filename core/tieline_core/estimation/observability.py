@@ -229,7 +229,7 @@ def computable(equations: NetworkEquations, frames: Ints) -> Bools:
     own_frame = np.repeat(frames[equations.node], entry_counts)
     in_another_frame = on_terminal & equations.network.is_node[equations.row_pairs] & (touched != own_frame)
     usable = ~any_in_rows((touched == UNKNOWN) | in_another_frame, equations.row_start)
-    floating_angle = terminals.IS_ANGLE[equations.quantity] & (frames[equations.node] != 0)
+    floating_angle = terminals.NEEDS_REFERENCE[equations.quantity] & (frames[equations.node] != 0)
     return usable & ~floating_angle
 
 
@@ -242,7 +242,7 @@ def _own_counts(
     power_sigmas = sigmas[present & model.is_power]
     power_sigmas = power_sigmas[power_sigmas > _EXACT_SIGMA]
     voltage_sigmas = sigmas[present & (model.meter_quantities == terminals.MAGNITUDE)]
-    angle_rows = model.angle_rows[rows[model.angle_rows]]
+    angle_rows = model.referenced_angles[rows[model.referenced_angles]]
     of_voltage = equations.quantity[angle_rows] == terminals.ANGLE
 
     def by_island(nodes: Ints) -> Floats:

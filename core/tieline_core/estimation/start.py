@@ -17,10 +17,12 @@ from tieline_core.estimation.observability import Observability
 from tieline_core.estimation.weighting import Weighting
 from tieline_core.grid.tables import PHASE_ANGLES
 from tieline_core.model import terminals
-from tieline_core.model.equations import LinearEquations
+from tieline_core.model.equations import LinearEquations, NetworkEquations
 
 _CURRENT_WEIGHT = 1e-3
 """Of the usual weight, at most. A current stands for a power at 1 pu here, which is some percent off."""
+_LOCAL_CURRENT_ERROR = 0.03
+"""Of its size: how far off that makes a current with a local angle."""
 _UNREFERENCED_CURRENT = 1e-4
 """A further factor for a current whose bus has no angle reading, so that its direction is a guess."""
 _ANGLE_WEIGHT = 1e-6
@@ -64,10 +66,7 @@ async def linear_start(
     weights = weighting.in_gain()
 
     currents = np.append(model.ammeters, model.current_angles)
-    lengths = np.abs(equations.axis[currents])
-    per_power = np.where(equations.quantity[currents] == terminals.CURRENT, 1.0, lengths**2)
-    capped = np.minimum(weights[currents], _CURRENT_WEIGHT * observability.usual_weight * per_power)
-    weights[currents] = np.where(lengths != 0, capped, 0.0)
+    weights[currents] = np.minimum(weights[currents], _most_for_currents(equations, currents, observability))
 
     has_angles = observability.any_angles
     if has_angles:
@@ -77,7 +76,8 @@ async def linear_start(
         targets[rows] = state[buses, 0] + wrap_angle(targets[rows] - state[buses, 0])
         about[buses, 0] = targets[rows]
         weights[rows] = np.minimum(weights[rows], _ANGLE_WEIGHT * observability.usual_weight * squared_admittance)
-        weights[currents] *= np.where(np.isin(equations.node[currents], buses), 1.0, _UNREFERENCED_CURRENT)
+        has_direction = np.isin(equations.node[currents], buses) | equations.is_local[currents]
+        weights[currents] *= np.where(has_direction, 1.0, _UNREFERENCED_CURRENT)
         loosely_held = np.flatnonzero(observability.has_current_angles[network.part.nodes.island])
         damping[loosely_held, 0] += _ANGLE_DAMPING * observability.usual_weight * squared_admittance
 
@@ -144,6 +144,16 @@ async def _line_search(
         share /= 2
 
 
+def _most_for_currents(equations: NetworkEquations, currents: Ints, observability: Observability) -> Floats:
+    """The largest weight that each of these rows may have in the linear estimate. One that is not aimed has none."""
+    lengths = np.abs(equations.axis[currents])
+    per_power = np.where(equations.quantity[currents] == terminals.CURRENT, 1.0, lengths**2)
+    # A current with a local angle is a flow in all but its size. It must outweigh the voltmeters across a short line.
+    as_a_flow = np.divide(_LOCAL_CURRENT_ERROR**-2, lengths**2, out=np.zeros(len(currents)), where=lengths != 0)
+    most = np.where(equations.is_local[currents], as_a_flow, _CURRENT_WEIGHT * observability.usual_weight)
+    return np.where(lengths != 0, most * per_power, 0.0)
+
+
 def _linearised_at_no_load(model: MeasurementModel, about: Floats) -> LinearEquations:
     linear = model.equations.linearised(about, model.equations.entries.rest)
     inputs = [group.start_inputs() for group in linear.devices]
@@ -163,7 +173,7 @@ async def _turn_towards_angle_readings(
     """Turn each island as a whole to fit its voltage angles or, where it has none, its current angles."""
     equations = model.equations
     nodes = model.network.node_count
-    rows = model.angle_rows[observability.rows[model.angle_rows]]
+    rows = model.referenced_angles[observability.rows[model.referenced_angles]]
     has_voltage_angles = observability.has_voltage_angles[model.network.part.nodes.island[equations.node[rows]]]
     rows = rows[(equations.quantity[rows] == terminals.ANGLE) | ~has_voltage_angles]
     turn = await _mean_angle(model, exchange, rows, (targets - model.unaimed_values(state))[rows])

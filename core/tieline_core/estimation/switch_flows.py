@@ -32,8 +32,7 @@ def unmeasured_injections(model: MeasurementModel, rows: Bools) -> Bools:
     network = model.network
     equations = model.equations
     nodes = network.node_count
-    observes = rows & terminals.OBSERVES[equations.quantity]
-    observes[model.ammeters] = rows[model.ammeters] & (model.partners(model.ammeters, model.current_angles, rows) >= 0)
+    observes = model.observing_rows(rows)
     given = np.flatnonzero(observes & (equations.terminal >= nodes) & (equations.terminal < 2 * nodes))
     unmeasured = np.ones((nodes, 2), dtype=bool)
     unmeasured[equations.node[given], terminals.IS_REACTIVE[equations.quantity[given]].astype(int)] = False

@@ -30,7 +30,7 @@ from tieline_core.measurements.meters import CODES, SOURCES, Meters
 from tieline_core.measurements.pseudo import injection_meters
 from tieline_core.measurements.readings import Measurements
 
-_ANGLE_TYPES = [CODES[name] for name in ("va", "i_ang", "i_inj_ang")]
+_ANGLE_TYPES = [CODES[name] for name in ("va", "i_ang", "i_inj_ang", "i_ang_local")]
 _MOST_LOADS_GENERATING = 0.8
 """If a larger share of the loads usually generates, the history has the wrong sign."""
 _MOST_TIMES_NOMINAL = 30
@@ -130,7 +130,7 @@ def learn(
 
 
 def _live_meters(scan: Measurements, history: History) -> _LiveMeters:
-    """Pick the inputs from a scan. Angles are none, since their frame is arbitrary."""
+    """Pick the inputs from a scan. Angles are none, since they wrap and most have an arbitrary frame."""
     readings = scan.readings
     places = readings.places()
     # A reading at one of the history's meters is a smart meter's, unless it says that it is SCADA.

@@ -6,7 +6,7 @@ measurement file names: a quantity on one kind of element, such as `p_flow`.
 To add a type, append it to `TYPES` and describe it in docs/formats.md. If its quantity is new as well, give that the
 next code and a row in `QUANTITIES`, and write its value and slopes in `row_values` of model/terminals.py.
 
-The types at the end of `TYPES` are *switching readings*. They say how the grid is switched, and have no equation.
+Some types are *switching readings*. They say how the grid is switched, and have no equation.
 switching_readings.py says what each of them sets.
 
 Codes are only ever appended. Those of types travel on the wire and stand in stored files, and those of quantities are
@@ -40,6 +40,8 @@ ACROSS = 7
 """Always 0, with the slope of the current's component at a right angle to itself. No meter reads it."""
 ELSEWHERE = 8
 """A quantity of a converter or a link, which has no terminal."""
+LOCAL_ANGLE = 9
+"""The angle by which a current lags the voltage of its own node. That is the angle of the terminal's power."""
 
 
 class Quantity(NamedTuple):
@@ -50,6 +52,8 @@ class Quantity(NamedTuple):
     is_node_value: bool = False
     """It is one of the node's own two unknowns."""
     is_angle: bool = False
+    """It is the same after a full turn, and has no value where nothing flows or is energised."""
+    needs_reference: bool = False
     """It has a meaning only against an angle reference."""
     is_reactive: bool = False
     """For observability, it belongs to the Q-V half of the problem, and not to the P-angle half."""
@@ -61,12 +65,13 @@ QUANTITIES = {
     P: Quantity(is_power=True),
     Q: Quantity(is_power=True, is_reactive=True),
     MAGNITUDE: Quantity(is_node_value=True, is_reactive=True),
-    ANGLE: Quantity(is_node_value=True, is_angle=True),
+    ANGLE: Quantity(is_node_value=True, is_angle=True, needs_reference=True),
     CURRENT: Quantity(is_reactive=True, observes=False),
-    CURRENT_ANGLE: Quantity(is_angle=True),
+    CURRENT_ANGLE: Quantity(is_angle=True, needs_reference=True),
     DC_CURRENT: Quantity(),
     ACROSS: Quantity(),
     ELSEWHERE: Quantity(),
+    LOCAL_ANGLE: Quantity(is_angle=True, observes=False),
 }
 
 # The columns of that table, as arrays to be indexed by codes.
@@ -74,6 +79,7 @@ _BY_CODE = [QUANTITIES[code] for code in range(len(QUANTITIES))]
 IS_POWER = np.array([quantity.is_power for quantity in _BY_CODE])
 IS_NODE_VALUE = np.array([quantity.is_node_value for quantity in _BY_CODE])
 IS_ANGLE = np.array([quantity.is_angle for quantity in _BY_CODE])
+NEEDS_REFERENCE = np.array([quantity.needs_reference for quantity in _BY_CODE])
 IS_REACTIVE = np.array([quantity.is_reactive for quantity in _BY_CODE])
 OBSERVES = np.array([quantity.observes for quantity in _BY_CODE])
 
@@ -132,6 +138,7 @@ TYPES = (
     MeterType("dc_status", "branches", "state", "{}_closed", dc=True, sides=_ENDS, is_switching=True),
     MeterType("vsc_status", "converters", "state", "converter_on", is_switching=True),
     MeterType("lcc_status", "links", "state", "link_on", is_switching=True),
+    MeterType("i_ang_local", "branches", "angle", LOCAL_ANGLE, sides=_ENDS),
 )
 """A type's code is its position here."""
 

@@ -198,6 +198,8 @@ class NetworkEquations:
         """By row: the node of its terminal."""
         self.axis = np.zeros(rows.count, dtype=complex)
         """By row: a phasor to take a current along or across, or 0 for the polar form. See `terminals.row_values`."""
+        self.is_local = self.quantity == terminals.LOCAL_ANGLE
+        """By row: whether the angle of its `axis` is a local one, which is a lag behind the node's voltage."""
         self.devices = _device_groups(rows)
 
         is_used = np.zeros(len(network.node), dtype=bool)
@@ -308,7 +310,16 @@ class NetworkEquations:
             self._drawn_slopes,
         )
         terminals.row_values(
-            state, start, pair, self._powers, self.quantity, self._used_terminal, self.axis, values, self._slopes
+            state,
+            start,
+            pair,
+            self._powers,
+            self.quantity,
+            self._used_terminal,
+            self.axis,
+            self.is_local,
+            values,
+            self._slopes,
         )
         self._point = _Point(
             state,

@@ -42,7 +42,9 @@ from tieline_core.measurements.meters import (
     IS_NODE_VALUE,
     IS_POWER,
     IS_REACTIVE,
+    LOCAL_ANGLE,
     MAGNITUDE,
+    NEEDS_REFERENCE,
     OBSERVES,
     QUANTITIES,
     P,
@@ -60,7 +62,9 @@ __all__ = [
     "IS_NODE_VALUE",
     "IS_POWER",
     "IS_REACTIVE",
+    "LOCAL_ANGLE",
     "MAGNITUDE",
+    "NEEDS_REFERENCE",
     "OBSERVES",
     "P",
     "Q",
@@ -138,13 +142,14 @@ def row_values(
     quantity: Ints,
     terminal: Ints,
     axis: Complexes,
+    is_local: Bools,
     values: Floats,
     slopes: Floats,
 ) -> None:
     """Fill each row's value, and its slopes where those depend on the state.
 
     Where a row's `axis` is not 0, a current's magnitude and angle are taken along and across that phasor. Unlike the
-    polar form, that stays smooth where the current is near 0.
+    polar form, that stays smooth where the current is near 0. Where it `is_local`, the phasor has a local angle.
     """
     for row in range(len(quantity)):
         kind = quantity[row]
@@ -169,12 +174,19 @@ def row_values(
             by_power = complex(1.0 / magnitude, 0.0)
             by_magnitude = -value / magnitude
         elif axis[row] != 0:
-            turn = complex(math.cos(angle), math.sin(angle)) * axis[row].conjugate() / (magnitude * abs(axis[row]))
-            by_power = turn * (-1j / abs(axis[row])) if kind == CURRENT_ANGLE else turn
+            aim = axis[row]
+            direction = aim if is_local[row] else complex(math.cos(angle), math.sin(angle)) * aim.conjugate()
+            by_power = direction / (magnitude * abs(aim))
+            if kind in (CURRENT_ANGLE, LOCAL_ANGLE):
+                by_power *= (1j if is_local[row] else -1j) / abs(aim)
+                value = math.atan2(aim.imag, aim.real)
             turned = power.conjugate() * by_power
-            value = turned.real + math.atan2(axis[row].imag, axis[row].real) if kind == CURRENT_ANGLE else turned.real
-            by_angle = -turned.imag
+            value += turned.real
+            by_angle = 0.0 if is_local[row] else -turned.imag
             by_magnitude = -turned.real / magnitude
+        elif kind == LOCAL_ANGLE:
+            value = math.atan2(power.imag, power.real)
+            by_power = 1j * power / size**2 if size > _NO_POWER else 0j
         elif kind == CURRENT_ANGLE:
             value = angle - math.atan2(power.imag, power.real)
             by_power = -1j * power / size**2 if size > _NO_POWER else 0j

@@ -7,6 +7,7 @@ from pypower.api import ppoption, runpf
 import tieline
 from helpers import case, make_grid
 from tieline_core.formats.matpower.matlab import read_matlab
+from tieline_core.measurements.meters import CURRENT
 from tieline_core.model.equations import NetworkEquations, RowList, as_matrix
 from tieline_core.model.power_flow import PowerFlow
 from tieline_sims.bench.cases import case_path
@@ -36,11 +37,12 @@ def test_derivatives_agree_with_finite_differences(aimed):
     branches = [(1, 2, 0.01, 0.1, {"b_pu": 0.1, "ratio": 1.05, "shift_degree": 5}), (2, 3, 1e-7, 1e-6), (1, 3, 0, 0.2)]
     network = PowerFlow(make_grid([1, 2, {"id": 3, "shunt_b_pu": 0.2}], branches)).network
     rows, everywhere, random = RowList(network), np.arange(3), np.random.default_rng(1)
-    at_ends = [("p_flow q_flow i_mag i_ang", everywhere, side) for side in (0, 1)]
+    at_ends = [("p_flow q_flow i_mag i_ang i_ang_local", everywhere, side) for side in (0, 1)]
     rows.add_meters(meters_of(("vm va p_inj q_inj i_inj_mag i_inj_ang", everywhere), *at_ends))
     rows.add_laws()
     equations = NetworkEquations(rows)
     equations.axis[:] = aimed * (0.7 + 0.4j)
+    equations.is_local[np.flatnonzero(equations.quantity == CURRENT)[::2]] = True
     state = network.flat_state() + random.normal(0, 0.1, (4, 2))
     nudges = 1e-6 * np.eye(8).reshape(8, 4, 2)
     numeric = np.array([equations.values(state + h) - equations.values(state - h) for h in nudges]).T / 2e-6

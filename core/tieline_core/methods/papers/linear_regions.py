@@ -38,13 +38,14 @@ _COST_BY_CHANCE = 10.0
 """In sigmas. At the optimum each shared unknown adds about one to the objective; it may add twice that, and this."""
 _LARGEST_PRICE = 1e9
 """Beyond this the simplex method would lose the readings' costs in rounding."""
+_OF_CURRENTS = (terminals.CURRENT, terminals.CURRENT_ANGLE, terminals.LOCAL_ANGLE)
 
 
 class LinearRegions(Wlav):
     """The paper's DRSE."""
 
     # Without losses the model has no squared currents, so an ammeter has nothing to be compared with.
-    _modelled = tuple(quantity for quantity in MODELLED if quantity not in (terminals.CURRENT, terminals.CURRENT_ANGLE))
+    _modelled = tuple(quantity for quantity in MODELLED if quantity not in _OF_CURRENTS)
 
     def __init__(self, solver: Solver, options: NoOptions) -> None:
         super().__init__(solver, passes=1)
@@ -59,6 +60,8 @@ class LinearRegions(Wlav):
         """The state at which the regions agree."""
         with approximation_named():
             outcome = await super().estimate(scan)
+        if (np.isin(self.solver.model.meter_quantities, _OF_CURRENTS) & np.isfinite(scan.values + scan.sigmas)).any():
+            outcome.warnings.append("the paper's model has no AC currents, so their magnitudes and angles are ignored")
         if self._turn_count == 1:
             return outcome
         outcome.warnings.append("the paper's Algorithm 1 stops where the regions agree, which need not be optimal")

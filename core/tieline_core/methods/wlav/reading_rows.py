@@ -1,8 +1,9 @@
 """An area's readings as rows of the branch-flow model.
 
 Powers, voltage angles, and the squares of voltage and current magnitudes are linear in that model's unknowns. A PMU's
-current angle is linear too once it is joined with the same sample's magnitudes into an *equivalent power*. The rest
-(other current angles, DC currents and converters) are linearised at each pass's point.
+current angle is linear too once it is joined with the same sample's magnitudes into an *equivalent power*. A local
+angle is that of the power itself. The rest (other current angles, DC currents and converters) are linearised at each
+pass's point.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ MODELLED = (
     terminals.CURRENT_ANGLE,
     terminals.DC_CURRENT,
     terminals.ELSEWHERE,
+    terminals.LOCAL_ANGLE,
 )
 """The quantities that have rows here."""
 NO_ROW = -1
@@ -100,6 +102,8 @@ class ReadingRows:
         self._phasor_powers = flows.powers[terminal[self._phasor_angles]]
         self._lone_angles = angles[~makes_a_power]
         self._lone_magnitudes = partners[0, ~makes_a_power]
+        self._local_angles = self._rows_of(terminals.LOCAL_ANGLE)
+        self._local_magnitudes = model.partners(self._local_angles, ammeters, self._used)
         self._dc_currents = self._rows_of(terminals.DC_CURRENT)
 
     def at(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
@@ -109,6 +113,8 @@ class ReadingRows:
             pieces.append(self._equivalent_powers(point, targets, sigmas))
         if len(self._lone_angles):
             pieces.append(self._current_angles(point, targets, sigmas))
+        if len(self._local_angles):
+            pieces.append(self._local_phasors(point, targets, sigmas))
         if len(self._dc_currents):
             pieces.append(self._signed_currents(point, targets, sigmas))
         pieces += self._devices(point, targets, sigmas)
@@ -167,6 +173,30 @@ class ReadingRows:
         is_weak = current <= np.where(has_ammeter, WEAK_CURRENT * sigmas[self._lone_magnitudes], 0.0) + _NO_CURRENT
         slopes = Terms.picking(angle_columns) - across
         return MeterRows(Rows(slopes, across @ point, np.where(is_weak, np.inf, sigmas[rows])), rows)
+
+    def _local_phasors(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
+        """The power across a local angle is 0. With an ammeter, the power along it is √U times the current.
+
+        The ammeter's own row bears on the squared current alone, and so would leave the flow's size and sign open.
+        """
+        angles = self._local_angles
+        has_ammeter = self._local_magnitudes >= 0
+        turned = self._flows.powers[self._equations.terminal[angles]] * np.exp(-1j * targets[angles])
+        estimated = turned @ point
+        columns = 2 * self._equations.node[angles] + 1
+        voltage = np.sqrt(point[columns])
+        current = np.where(has_ammeter, targets[self._local_magnitudes], np.abs(estimated) / voltage)
+        current_sigma = np.where(has_ammeter, sigmas[self._local_magnitudes], 0.0)
+        along = np.where(has_ammeter, voltage * current_sigma, np.inf)
+        across = np.maximum(voltage * current, np.abs(estimated)) * sigmas[angles]
+        # A weak current has no direction, and is as uncertain across as along.
+        across = np.where(current > WEAK_CURRENT * current_sigma + _NO_CURRENT, across, along)
+        rows = Rows(
+            slopes=Terms.stacked([turned.real - Terms.picking(columns, current / (2 * voltage)), turned.imag]),
+            misses=np.append(voltage * current - estimated.real, -estimated.imag),
+            sigmas=np.append(along, across),
+        )
+        return MeterRows(rows, np.append(np.full(len(angles), NO_ROW), angles))
 
     def _signed_currents(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
         """DC currents, P/√U."""
