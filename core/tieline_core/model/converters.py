@@ -22,7 +22,7 @@ from tieline_core.model.network import Network
 
 BRIDGE = 3 * np.sqrt(2) / np.pi
 """A six-pulse bridge's no-load DC voltage over its AC voltage."""
-_COMMUTATION = 3 / np.pi
+COMMUTATION = 3 / np.pi
 """The DC voltage that a bridge loses to commutation, over its reactance times its current."""
 _TINY_SQUARE = 1e-18
 """Added under a square root, which has no derivative at 0."""
@@ -87,7 +87,7 @@ def link_quantities(links: Links, inputs: Floats, base_mva: float) -> Quantities
         ("inverter", inputs[3:6], inverter_vdc, links.inverter_x_pu, -1),
     ):
         no_load = np.sqrt(p**2 + q**2) / current
-        cosine = (vdc + _COMMUTATION * reactance * current) / no_load
+        cosine = (vdc + COMMUTATION * reactance * current) / no_load
         quantities |= {
             f"{side}_p": p,
             f"{side}_q": q,
@@ -116,7 +116,7 @@ def ordered_link_inputs(links: Links, rectifier_vm: Floats, inverter_vm: Floats)
     # Seen from the DC line, the inverter is a source whose voltage sags with the current, unless it holds that voltage.
     by_angle = links.inverter_control == "angle"
     source = np.where(by_angle, inverter_no_load * np.cos(np.radians(links.inverter_order)), links.inverter_order)
-    sag = np.where(by_angle, _COMMUTATION * links.inverter_x_pu, 0.0)
+    sag = np.where(by_angle, COMMUTATION * links.inverter_x_pu, 0.0)
     # An order of power gives the current as the root of (r - sag)·I² + source·I = order.
     order = links.rectifier_order_pu
     root = np.sqrt(np.maximum(source**2 + 4 * (links.r_pu - sag) * order, 0))
