@@ -100,6 +100,11 @@ def test_where_rows_are_skipped_a_faulty_one_costs_no_other(tmp_path, faulty, ro
     assert "row 3 is left out" in warning
 
 
+@pytest.mark.parametrize(("time", "cause"), [("46095.6458333333", "day numbers"), ("1772625600000", "milliseconds")])
+def test_a_scan_period_is_not_applied_to_times_that_seem_to_be_no_seconds(read, time, cause):
+    assert cause in refusal(read, f"{HEADER},time\nvm,Plant,,1,1,{time}", scan_period_seconds=300)
+
+
 def test_the_hour_that_comes_twice_is_refused_under_a_scan_period(read):
     stamps = ("00:00:01", "01:00:02", "02:00:01", "02:00:03", "03:00:02")
     rows = "".join(f"\nvm,Plant,,1,1,2026-10-25 {stamp}" for stamp in stamps)

@@ -9,6 +9,7 @@ from operator import itemgetter
 import numpy as np
 
 from tieline_core.arrays import Bools, Floats, Ints, Labels
+from tieline_core.errors import FileError
 from tieline_core.formats.tables import quality, stamps, states
 from tieline_core.formats.tables.meter_columns import meters_in
 from tieline_core.formats.tables.sigmas import numbers_with_sigmas
@@ -202,8 +203,11 @@ def _in_scans(table: Table, given: Measurements, sound: Ints, options: TableOpti
     """Give the sound readings at their scans' times, with all the warnings of the file."""
     if len(sound) < len(given):
         given = given.take(sound)
-    table.warnings += stamps.unit_warnings(given.time_labels)
+    doubts = stamps.unit_warnings(given.time_labels)
     period = options.scan_period_seconds
+    if doubts and period is not None:  # it would then join what are different scans, or fail to join one
+        raise FileError(table.path, [("", doubts[0])])
+    table.warnings += doubts
     if period is not None and given.time_labels:
         given, left_out = in_periods(given, period, _meter_numbers(table, given.readings, sound))
         if len(left_out):

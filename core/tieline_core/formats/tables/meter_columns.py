@@ -143,6 +143,8 @@ class _PlaceFinder:
             branch = self.ends.in_name(name, cells.circuit, phase)
         elif meter_type.table == "branches" and cells.from_bus and cells.to_bus:
             branch = self.ends.between(cells.from_bus, cells.to_bus, cells.circuit, phase)
+        elif meter_type.table == "branches":
+            raise ValueError("it names no branch: give its id as the element, or both from_bus and to_bus")
         if branch is None:
             raise ValueError(_no_such_element(self._grid, meter_type, name, phase))
         return branch

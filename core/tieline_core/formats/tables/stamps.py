@@ -134,5 +134,7 @@ def unit_warnings(labels: Labels) -> list[str]:
             "if they are, format the column as dates"
         ]
     if labels and all(time > _MILLISECONDS_OF_1973 and cells.is_number(label) for time, label in labels.items()):
-        return ["the times are taken as seconds, but are so large that they may count milliseconds or less"]
+        return [
+            "the times are taken as seconds, but are so large that they may count milliseconds; give seconds or dates"
+        ]
     return []
