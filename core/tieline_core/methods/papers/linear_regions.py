@@ -60,8 +60,6 @@ class LinearRegions(Wlav):
         """The state at which the regions agree."""
         with approximation_named():
             outcome = await super().estimate(scan)
-        if (np.isin(self.solver.model.meter_quantities, _OF_CURRENTS) & np.isfinite(scan.values + scan.sigmas)).any():
-            outcome.warnings.append("the paper's model has no AC currents, so their magnitudes and angles are ignored")
         if self._turn_count == 1:
             return outcome
         outcome.warnings.append("the paper's Algorithm 1 stops where the regions agree, which need not be optimal")

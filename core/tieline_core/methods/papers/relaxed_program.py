@@ -24,7 +24,7 @@ from tieline_core.methods.wlav.estimator import Pass, Wlav
 from tieline_core.methods.wlav.linearisation import Linearisation
 from tieline_core.methods.wlav.losses import approximation_named
 from tieline_core.methods.wlav.program import Program
-from tieline_core.methods.wlav.reading_rows import NO_ROW, MeterRows, ReadingRows, Rows
+from tieline_core.methods.wlav.reading_rows import MODELLED, NO_ROW, MeterRows, ReadingRows, Rows
 from tieline_core.methods.wlav.socp import ConeRelaxation
 from tieline_core.model import terminals
 
@@ -80,6 +80,8 @@ class RelaxedProgram(Wlav):
     """The paper's WLAV-SOCP."""
 
     _reading_rows = _PrintedRows
+    # A local angle needs the voltage of a pass before, and the paper has only one.
+    _modelled = tuple(quantity for quantity in MODELLED if quantity != terminals.LOCAL_ANGLE)
 
     def __init__(self, solver: Solver, options: NoOptions) -> None:
         super().__init__(solver, passes=1, relaxation=_PrintedRelaxation())

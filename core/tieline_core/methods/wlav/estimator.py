@@ -23,6 +23,7 @@ from tieline_core.estimation.signs import refuse_flipped_injections
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.start import flat_start
 from tieline_core.estimation.uncertainty import Assessment, assess
+from tieline_core.measurements.meters import TYPE_NAMES
 from tieline_core.measurements.scan import Scan
 from tieline_core.methods.interface import Method
 from tieline_core.methods.wlav.agreement import Agreement
@@ -92,7 +93,7 @@ class Wlav(Method):
     _linearisation: Linearisation
     _agreement: Agreement
     _modelled: tuple[int, ...] = MODELLED
-    """The quantities that have rows. Any other reading is `ignored`."""
+    """The quantities that have rows. Any other reading is `ignored`, with a warning."""
     _reading_rows: type[ReadingRows] = ReadingRows
 
     def __init__(
@@ -113,7 +114,8 @@ class Wlav(Method):
         """The state with the least sum of residuals in sigmas."""
         solver = self.solver
         with solver.working_on(scan) as present:
-            present = present & np.isin(solver.model.meter_quantities, self._modelled)
+            unmodelled = present & ~np.isin(solver.model.meter_quantities, self._modelled)
+            present = present & ~unmodelled
             offered = present & ~solver.possible_readings.excludes(solver.targets, solver.sigmas)
             has_changed = await solver.in_any_area(not solver.has_observed(offered))
             if has_changed or not solver.is_warm or self._passes:
@@ -135,6 +137,8 @@ class Wlav(Method):
             outcome = conclude(solver, last.objective, assessment, bad | (present & ~offered))
             outcome.is_chi_square = False
             outcome.summary = self._summary(passes)
+            for name in np.unique(TYPE_NAMES[solver.model.meters.type[unmodelled]]):
+                outcome.warnings.append(f"this method's model has no place for {name}, so those readings are ignored")
             if self._passes and Capability.ANY_METERING in solver.exchange.capabilities:
                 outcome.doubt = await doubt_about_losses(solver, self._linearisation)
             solver.is_warm = True
