@@ -101,6 +101,11 @@ class _IslandCounts:
         return (self.voltage_angles + self.current_angles == 0) & (self.references > 0)
 
     @property
+    def held_angles(self) -> Floats:
+        """How many angles its reference bus holds: one, or one for each of the phases that an open delta joins."""
+        return self.references * self.held_by_reference
+
+    @property
     def adrift(self) -> Bools:
         """Nothing sets its angles, since the area with its reference is away."""
         return self.voltage_angles + self.current_angles + self.references == 0
@@ -130,7 +135,7 @@ class _Counts:
         told = by_island[:, :shared]
         if part.configuration.shared_island_count is not None:
             told = np.column_stack([told, np.append(by_island[:2, shared:].any(axis=1), 0)])
-        own = replace(self, unknowns=self.unknowns - self.islands.held_by_reference[shared:].sum())
+        own = replace(self, unknowns=self.unknowns - self.islands.held_angles[shared:].sum())
         scalars = [getattr(own, name) for name in _SCALAR_COUNTS]
         sums = (await exchange.total(np.append(scalars, told))).sums
         totals = sums[len(scalars) :].reshape(told.shape)
@@ -199,7 +204,7 @@ async def analyse_observability(
         held = await _hold_floating_frames(model, exchange, held, frames, counts.islands.adrift, angles)
     free[held.nodes, 0] = False
     missing = int(space.dimensions.sum())
-    rank = counts.unknowns - counts.islands.held_by_reference[: part.shared_island_count].sum() - missing
+    rank = counts.unknowns - counts.islands.held_angles[: part.shared_island_count].sum() - missing
     return Observability(
         rows=rows,
         free=free,

@@ -15,7 +15,6 @@ from tieline_core.estimation.gauss_newton import OVERFLOW, GaussNewton, Step
 from tieline_core.estimation.measurement_model import MeasurementModel
 from tieline_core.estimation.observability import Observability
 from tieline_core.estimation.weighting import Weighting
-from tieline_core.grid.tables import PHASE_ANGLES
 from tieline_core.model import terminals
 from tieline_core.model.equations import LinearEquations, NetworkEquations
 
@@ -100,7 +99,7 @@ async def flat_start(
     """1 pu at every bus, at the angle of the reference or amid the angle readings."""
     state = model.network.flat_state()
     if observability.any_angles:
-        nominal = PHASE_ANGLES[model.network.part.grid.buses.phase]
+        nominal = model.network.part.equipment.nominal_angles
         rows = _voltage_angle_rows(model, observability)
         centre = await _mean_angle(model, exchange, rows, targets[rows] - nominal[model.equations.node[rows]])
         state[: len(centre), 0] = nominal + centre

@@ -124,7 +124,10 @@ class _Processor:
         equipment = self._equipment
         grid = equipment.grid
         device_buses = np.concatenate([grid.converters.bus, grid.links.rectifier_bus, grid.links.inverter_bus])
-        own_held = HeldBuses(self._bus_keys[np.unique(device_buses[~self._own[device_buses]])])
+        # A transformer's third winding drives currents here from a bus that no tie leads to.
+        tie_ends = np.append(grid.branches.from_bus[equipment.ties], grid.branches.to_bus[equipment.ties])
+        used = np.append(device_buses, np.setdiff1d(grid.admittances.other, tie_ends))
+        own_held = HeldBuses(self._bus_keys[np.unique(used[~self._own[used]])])
         ends, settings, held = await gather_tables(
             self._exchange, self._own_tie_ends(switching), self._own_tie_settings(switching), own_held
         )

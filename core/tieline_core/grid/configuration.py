@@ -21,9 +21,9 @@ class Nodes(Columns):
     passive: Bools
     """It is this party's own, and has no load and no generator."""
     reference: Bools
-    """One bus in each live AC island."""
+    """One bus in each live AC island, with those of its phases that lie in the island and are marked."""
     angle_degree: Floats
-    """At a reference, the angle that it keeps. Elsewhere, the nominal angle of its phase."""
+    """At a reference, the angle that it keeps. Elsewhere, its nominal angle."""
 
     defaults: ClassVar[dict[str, Any]] = {
         "island": 0,

@@ -6,6 +6,8 @@ What is left is exact: a line that is open at one end still draws its charging a
 couples the other two.
 
 A phase that has lost its supply counts as open at both ends, since only an induced voltage is left on it.
+
+Branches of one element that end at one node share a conductor there, and the first of them stands for it.
 """
 
 from __future__ import annotations
@@ -51,6 +53,19 @@ def with_settings(grid: Grid, branches: Branches, shunts: Complexes) -> Admittan
     return replace(entries, value=entries.value * factors)
 
 
+def with_shared_ends_alike(grid: Grid, branches: Branches) -> Branches:
+    """The grid's branches as they are switched, where a change at a shared conductor holds for all who share it."""
+    if not grid.changes_phases:
+        return branches
+    states = {}
+    for name, first in zip(("from_closed", "to_closed"), grid.first_at_ends, strict=True):
+        was_closed = getattr(grid.branches, name) & grid.branches.in_service
+        is_closed = getattr(branches, name) & branches.in_service
+        follows = np.isin(first, first[is_closed != was_closed])
+        states[name] = np.where(follows, ~was_closed, getattr(branches, name))
+    return replace(branches, **states)
+
+
 def without_open_conductors(grid: Grid, alive: Bools) -> Admittances:
     """The grid's admittances, reduced to the conductors that are closed onto live buses.
 
@@ -70,15 +85,22 @@ def without_open_conductors(grid: Grid, alive: Bools) -> Admittances:
     has_closed_end = np.bincount(np.tile(element, 2), is_closed) > 0
     of_entry = element[entries.branch[of_branches]]
     reduced = Admittances.of()
+    is_mark = _are_marks_at_closed_ends(grid, entries.take(of_branches), rows, is_closed)
     is_partly_open = ~is_closed[rows] & has_closed_end[of_entry]
     for number in np.setdiff1d(of_entry[is_partly_open], of_entry[np.minimum(rows, columns) < 0]):
         own = of_entry == number
-        is_kept[of_branches[own]] = False
+        is_kept[of_branches[own]] = is_mark[own]
         ends, matrix = _kron_reduced(rows[own], columns[own], entries.value[of_branches[own]], is_closed)
         row, column = (ends[index.ravel()] for index in np.indices(matrix.shape))
         new = Admittances(row % len(grid.branches), end_buses[row], end_buses[column], matrix.ravel())
         reduced = reduced.followed_by(new.take((new.value != 0) | (row == column)))
     return entries if is_kept.all() else entries.take(is_kept).followed_by(reduced)
+
+
+def _are_marks_at_closed_ends(grid: Grid, entries: Admittances, conductors: Ints, is_closed: Bools) -> Bools:
+    """By entry: whether it only marks a closed end that shares the conductor of another."""
+    own_end = entries.branch + len(grid.branches) * (entries.bus == grid.branches.to_bus[entries.branch])
+    return (own_end != conductors) & is_closed[own_end]
 
 
 def unswitchable(grid: Grid) -> Bools:
@@ -92,7 +114,8 @@ def unswitchable(grid: Grid) -> Bools:
     if not len(entries):
         return np.zeros(count, dtype=bool)
     element = _elements(grid)
-    has_row = np.isin(np.arange(2 * count), _ends(grid, entries.branch, entries.bus))
+    conductors = (grid.first_at_ends + np.array([[0], [count]])).ravel()
+    has_row = np.isin(conductors, _ends(grid, entries.branch, entries.bus))
     incomplete = np.intersect1d(np.tile(element, 2)[~has_row], element[entries.branch])
     driven_from_outside = element[entries.branch[_ends(grid, entries.branch, entries.other) < 0]]
     return np.isin(element, np.append(incomplete, driven_from_outside))
@@ -114,7 +137,7 @@ def _elements(grid: Grid) -> Ints:
 def _ends(grid: Grid, branches: Ints, buses: Ints) -> Ints:
     """Where the element of each of these branches meets each of these buses, among all from ends and then to ends.
 
-    It is -1 for a bus that the element does not touch.
+    It is the first of several ends there, and -1 for a bus that the element does not touch.
     """
     element = _elements(grid)
     end_keys = np.tile(element, 2) * len(grid.buses) + np.append(grid.branches.from_bus, grid.branches.to_bus)

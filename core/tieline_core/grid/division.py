@@ -132,6 +132,7 @@ def _equipment_of(entire: Equipment, division: Division, party: int) -> Equipmen
         passive=(entire.passive & own)[held],
         typical_impedance=entire.typical_impedance,
         foreign_ports=replace(foreign_ports, bus=bus_position[foreign_ports.bus]),
+        no_load_logs=entire.no_load_logs_at(held),
     )
 
 

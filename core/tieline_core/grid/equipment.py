@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Columns, Ints, Labels
-from tieline_core.grid import topology
+from tieline_core.arrays import Bools, Columns, Complexes, Floats, Ints, Labels
+from tieline_core.grid import no_load, topology
 from tieline_core.grid.switching import BRANCH_SETTINGS, SwitchingState
 from tieline_core.grid.tables import PHASE_ANGLES, Grid
 
@@ -45,6 +45,8 @@ class Equipment:
     typical_impedance: float
     """Of a branch of the whole grid, in per unit. All parties scale their equations by it."""
     foreign_ports: ForeignPorts = field(default_factory=ForeignPorts.of)
+    no_load_logs: Complexes | None = None
+    """By bus: the logarithm of its voltage at no load. None if all phases of the grid stand in their usual places."""
 
     @classmethod
     def of_whole(cls, grid: Grid, name: str) -> Equipment:
@@ -60,7 +62,17 @@ class Equipment:
             own=np.ones(len(grid.buses), dtype=bool),
             passive=passive,
             typical_impedance=topology.typical_impedance(grid),
+            no_load_logs=no_load.unusual_voltages(grid),
         )
+
+    @property
+    def nominal_angles(self) -> Floats:
+        """By bus: the angle that it is taken to have while nothing is known of the loads, in radians."""
+        return PHASE_ANGLES[self.grid.buses.phase] if self.no_load_logs is None else self.no_load_logs.imag
+
+    def no_load_logs_at(self, buses: Ints | Bools) -> Complexes | None:
+        """`no_load_logs` for equipment that has only these buses."""
+        return None if self.no_load_logs is None else self.no_load_logs[buses]
 
     @cached_property
     def normal_state(self) -> SwitchingState:

@@ -40,9 +40,13 @@ def _loosely(text: str) -> str:
 class Lookup:
     """Finds an id as written or, where that leaves no doubt, in another letter case or as 12.0."""
 
-    def __init__(self, ids: Labels, phases: Ints) -> None:
+    def __init__(self, ids: Labels, phases: Ints, rows: Ints | None = None) -> None:
+        """`rows` is for a table whose rows have several names. The first to claim a name gets it."""
         keys = zip(map(str, ids.tolist()), phases.tolist(), strict=True)
-        self._exact = {key: row for row, key in enumerate(keys)}
+        if rows is None:
+            self._exact = {key: row for row, key in enumerate(keys)}
+        else:
+            self._exact = dict(reversed(list(zip(keys, rows.tolist(), strict=True))))
 
     def find(self, text: str, phase: int = 0) -> int:
         """The row of the element with this id and phase, or -1."""

@@ -16,7 +16,7 @@ from tieline_core.grid import topology
 from tieline_core.grid.configuration import Nodes, Ports
 from tieline_core.grid.equipment import Equipment
 from tieline_core.grid.keys import Kind
-from tieline_core.grid.tables import DC, PHASE_ANGLES, Grid
+from tieline_core.grid.tables import DC, Grid
 
 LIVE_VOLTAGE = 0.3
 """A voltmeter that reads more, in per unit, is not reading noise or induction on a dead bus."""
@@ -101,9 +101,13 @@ def nodes_with(equipment: Equipment, island: Ints, alive: Bools, is_supplied: Bo
     buses = equipment.grid.buses
     is_reference = np.zeros(len(buses), dtype=bool)
     is_reference[references] = True
+    if equipment.grid.has_phases:
+        # An open delta makes one island of two phases. Each of them still has its angle from the source.
+        for bus in references[buses.reference[references]]:
+            is_reference |= buses.reference & alive & (island == island[bus]) & (buses.id == buses.id[bus])
     # What feeds an island without a source is unknown, so at least one of its buses must be free to inject.
     passive = equipment.passive & ~(is_reference & ~is_supplied)
-    angles = np.where(is_reference, buses.va_degree, np.degrees(PHASE_ANGLES)[buses.phase])
+    angles = np.where(is_reference, buses.va_degree, np.degrees(equipment.nominal_angles))
     return Nodes(island, alive, is_supplied, passive, is_reference, angles)
 
 

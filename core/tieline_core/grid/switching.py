@@ -91,6 +91,7 @@ class SwitchingState:
             to_closed=np.where(stays_open, branches.to_closed, self.to_closed),
             **{name: getattr(self, name) for name in BRANCH_SETTINGS},
         )
+        branches = coupled_elements.with_shared_ends_alike(grid, branches)
         return replace(
             grid,
             buses=replace(grid.buses, shunt=self.shunt),

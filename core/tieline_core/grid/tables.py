@@ -76,7 +76,11 @@ def _not_given() -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Branches(Columns):
-    """An ideal transformer at the from end, then a pi section. One row for each phase."""
+    """An ideal transformer at the from end, then a pi section. One row for each phase.
+
+    The rows of one element share its id. Their two ends may have different phases, and several may end at one node, as
+    the two legs of a centre tap do at its primary.
+    """
 
     id: Labels
     from_bus: Ints
@@ -173,6 +177,9 @@ class Admittances(Columns):
 
     `value` times the voltage of `other` flows from `bus` into `branch`. A branch that has entries here takes
     its currents from them alone. With `branch` -1 the entry is a shunt between phases.
+
+    Where several branches of a transformer end at one node, the first has the entries of that conductor. Each of the
+    others has one entry of 0 there, on the node at its own far end.
     """
 
     branch: Ints
@@ -348,6 +355,8 @@ class Grid:
     shunt_steps: ShuntSteps = field(default_factory=ShuntSteps.of)
     warnings: tuple[str, ...] = ()
     """What was odd about its file. The commands print these, and every result repeats them."""
+    origin: Any = None
+    """Its file as the reader parsed it, where files of readings are changes to that. It is never written."""
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.branches)} branches>"
@@ -363,9 +372,33 @@ class Grid:
         return bool((self.buses.phase == DC).any() or len(self.links))
 
     @cached_property
+    def changes_phases(self) -> bool:
+        """Whether any branch has different phases at its two ends."""
+        return self.has_phases and bool((self._end_phases[0] != self._end_phases[1]).any())
+
+    @cached_property
     def branch_phase(self) -> Ints:
-        """By branch: the phase of its from bus."""
-        return self.buses.phase[self.branches.from_bus]
+        """By branch: the phase of its from bus or, if the element's rows share a node there, of its to bus."""
+        from_phase, to_phase = self._end_phases
+        if not self.changes_phases:
+            return from_phase
+        ids = self.branches.id
+        shares_from_end = self.first_at_ends[0] != np.arange(len(ids))
+        return np.where(np.isin(ids, ids[shares_from_end]), to_phase, from_phase)
+
+    @cached_property
+    def first_at_ends(self) -> Ints:
+        """By side and branch: the first branch with its id that has the same node on that side, as a rule itself."""
+        _, element = np.unique(self.branches.id, return_inverse=True)
+        firsts = []
+        for bus in (self.branches.from_bus, self.branches.to_bus):
+            _, first, end = np.unique(element * len(self.buses) + bus, return_index=True, return_inverse=True)
+            firsts.append(first[end])
+        return np.array(firsts)
+
+    def branch_at_side(self, branch: int, side: int, phase: int) -> int:
+        """The row of this branch's element whose end on this side has this phase, or -1."""
+        return self._lookups_by_side[side].find(str(self.branches.id[branch]), phase)
 
     @cached_property
     def mva_per_unit(self) -> Floats:
@@ -388,10 +421,25 @@ class Grid:
         """By table: from an id and a phase to a row."""
         return {
             "buses": Lookup(self.buses.id, self.buses.phase),
-            "branches": Lookup(self.branches.id, self.branch_phase),
+            "branches": self._branch_lookup(),
             "converters": Lookup(self.converters.id, np.zeros(len(self.converters), dtype=int)),
             "links": Lookup(self.links.id, np.zeros(len(self.links), dtype=int)),
         }
+
+    def _branch_lookup(self) -> Lookup:
+        """A branch is also found by the phase at either end, where no other of its element has that name."""
+        if not self.changes_phases:
+            return Lookup(self.branches.id, self.branch_phase)
+        rows = np.tile(np.arange(len(self.branches)), 3)
+        return Lookup(self.branches.id[rows], np.append(self.branch_phase, self._end_phases), rows)
+
+    @cached_property
+    def _lookups_by_side(self) -> list[Lookup]:
+        return [Lookup(self.branches.id, phases, np.arange(len(phases))) for phases in self._end_phases]
+
+    @property
+    def _end_phases(self) -> tuple[Ints, Ints]:
+        return self.buses.phase[self.branches.from_bus], self.buses.phase[self.branches.to_bus]
 
     @property
     def _is_single_phase(self) -> Bools:

@@ -74,7 +74,19 @@ def entries_of(network: Network) -> Entries:
     columns = {}
     for name in Entries.defaults:
         columns[name] = np.concatenate([getattr(piece, name) for piece in pieces])[order]
-    return Entries(**columns)
+    return _with_whole_turns(network, Entries(**columns))
+
+
+def _with_whole_turns(network: Network, entries: Entries) -> Entries:
+    """A shift says nothing of whole turns, but around a loop they must add up. So each takes those of no load."""
+    logs = network.part.equipment.no_load_logs
+    if logs is None:
+        return entries
+    on_nodes = np.flatnonzero(network.is_node[entries.pair])
+    at_no_load = logs[entries.pair[on_nodes]] - logs[network.node[entries.terminal[on_nodes]]]
+    rest = entries.rest.copy()
+    rest[on_nodes] += 2j * np.pi * np.round((at_no_load - rest[on_nodes]).imag / (2 * np.pi))
+    return replace(entries, rest=rest)
 
 
 def _branch_ends(network: Network) -> tuple[Complexes, Entries]:
@@ -146,17 +158,43 @@ def coupled_entries(network: Network, admittances: Admittances) -> Entries:
     far_bus = np.where(at_to_end, from_bus, to_bus)
     crosses_branch = grid.buses.id[table.other] != grid.buses.id[table.bus]
     tap_crossed = np.where(crosses_branch, np.where(at_to_end, log_tap, -log_tap), 0)
-    between_phases = PHASE_ANGLES[grid.buses.phase[table.other]] - PHASE_ANGLES[grid.buses.phase[table.bus]]
+    logs = network.part.equipment.no_load_logs
+    if logs is None:
+        between_phases = 1j * (PHASE_ANGLES[grid.buses.phase[table.other]] - PHASE_ANGLES[grid.buses.phase[table.bus]])
+    else:
+        between_phases = logs[table.other] - logs[np.where(crosses_branch & (table.branch >= 0), far_bus, table.bus)]
     entries = Entries.of(
         terminal=np.where(table.branch >= 0, network.end(table.branch, side), network.injection(table.bus)),
         pair=table.other,
         admittance=table.value,
-        rest=1j * between_phases + tap_crossed,
+        rest=between_phases + tap_crossed,
         branch=np.where(table.other == far_bus, table.branch, -1),
     )
     # An end with no entry on its far end describes a conductor that is open there, and still draws its charging.
     hanging = ~np.isin(entries.terminal, entries.terminal[entries.branch >= 0])
     return entries.take(closed[side, table.branch] & (closed[1 - side, table.branch] | hanging))
+
+
+def conductor_ends(network: Network) -> Ints:
+    """By terminal: the one that has its current. That is itself, but for an end that shares an earlier one's conductor.
+
+    `Admittances` says how such an end is marked.
+    """
+    terminals = np.arange(len(network.node))
+    table = network.part.grid.admittances
+    if table.value.all():
+        return terminals
+    entries = coupled_entries(network, table.take(table.branch >= 0))
+    is_real = entries.admittance != 0
+    marks = entries.take((entries.branch >= 0) & ~np.isin(entries.terminal, entries.terminal[is_real]))
+    real = entries.take(is_real)
+    driven: dict[tuple[int, int], list[int]] = {}
+    for terminal, pair in zip(real.terminal.tolist(), real.pair.tolist(), strict=True):
+        driven.setdefault((network.node[terminal], pair), []).append(terminal)
+    for terminal, pair in zip(marks.terminal.tolist(), marks.pair.tolist(), strict=True):
+        earlier = [one for one in driven.get((network.node[terminal], pair), ()) if one < terminal]
+        terminals[terminal] = max(earlier, default=terminal)
+    return terminals
 
 
 def _switch_equations(network: Network) -> tuple[Complexes, Entries]:

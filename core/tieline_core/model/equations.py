@@ -111,7 +111,7 @@ class RowList:
         on_branches = meters.in_table("branches")
         branches = meters.element[on_branches]
         sides = meters.side[on_branches]
-        terminal[on_branches] = network.end(branches, sides)
+        terminal[on_branches] = network.metered_end(branches, sides)
         live[on_branches] = network.closed[sides, branches]
 
         for family in FAMILIES:

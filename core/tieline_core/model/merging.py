@@ -89,6 +89,7 @@ class Merging:
             own=equipment.own[self.buses],
             passive=equipment.passive[self.buses],
             foreign_ports=replace(equipment.foreign_ports, bus=self.merged_bus[equipment.foreign_ports.bus]),
+            no_load_logs=equipment.no_load_logs_at(self.buses),
         )
         merged_configuration = replace(
             configuration,

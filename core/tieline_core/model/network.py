@@ -34,7 +34,7 @@ from tieline_core.grid import topology
 from tieline_core.grid.keys import Kind, kinds_of
 from tieline_core.grid.part import Part
 from tieline_core.grid.tables import DC
-from tieline_core.model.entries import FROM, TO, Entries, entries_of
+from tieline_core.model.entries import FROM, TO, Entries, conductor_ends, entries_of
 
 _WITHOUT_SECOND_HALF = [Kind.CONVERTER_DC, Kind.LINK_CURRENT, Kind.LINK_VOLTAGE]
 
@@ -77,6 +77,10 @@ class Network:
     def end(self, branches: Ints, sides: Ints | int) -> Ints:
         """The terminals at these ends of these branches. Side 0 is the from end."""
         return 2 * self.node_count + sides * self.branch_count + branches
+
+    def metered_end(self, branches: Ints, sides: Ints) -> Ints:
+        """The terminals that meters at these ends read. Branches that share a conductor have one meter for it."""
+        return conductor_ends(self)[self.end(branches, sides)]
 
     @property
     def switch_terminals(self) -> Ints:

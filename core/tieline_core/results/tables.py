@@ -199,6 +199,9 @@ class Tables:
         table = self._naming_columns("branch", branches.id, grid.branch_phase)
         table["from_bus"] = grid.buses.id[branches.from_bus]
         table["to_bus"] = grid.buses.id[branches.to_bus]
+        if grid.changes_phases:
+            table["from_phase"] = np.array(PHASES)[grid.buses.phase[branches.from_bus]]
+            table["to_phase"] = np.array(PHASES)[grid.buses.phase[branches.to_bus]]
         unknown = np.zeros(len(branches), dtype=bool)
         for side, name, bus in ((FROM, "from", branches.from_bus), (TO, "to", branches.to_bus)):
             p, q = self._powers(self.network.end(np.arange(len(branches)), side))

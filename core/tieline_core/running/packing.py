@@ -30,6 +30,8 @@ _GRID_TABLES: dict[str, Any] = {
 
 FOR_SWITCHING = "for_switching"
 """The key of what a part needs only once the grid is switched. The first release did not have it."""
+_NO_LOAD = "no_load_logs"
+"""The key, within that one, which only the part of a grid with unusual phases has."""
 
 
 def pack_part(part: Part) -> dict[str, Any]:
@@ -51,7 +53,8 @@ def pack_part(part: Part) -> dict[str, Any]:
             "va_degree": equipment.grid.buses.va_degree,
             "foreign_ports": {name: column.tolist() for name, column in equipment.foreign_ports.columns().items()},
             "admittances": _closed_admittances(part),
-        },
+        }
+        | ({} if equipment.no_load_logs is None else {_NO_LOAD: equipment.no_load_logs.view(float)}),
     }
 
 
@@ -93,6 +96,7 @@ def unpack_part(packed: dict[str, Any], grid: Grid | None = None) -> Part:
         passive=nodes.passive,
         typical_impedance=packed["typical_impedance"],
         foreign_ports=ForeignPorts.of(**extra["foreign_ports"]),
+        no_load_logs=np.array(extra[_NO_LOAD], dtype=float).view(complex) if _NO_LOAD in extra else None,
     )
     return Part(equipment, Configuration(equipment.normal_state, nodes, ports, sharing, packed["island_count"]))
 

@@ -107,7 +107,7 @@ def test_the_version_1_sample_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda d: d.update(version=3), "version 3"),
+        (lambda d: d.update(version=4), "version 4"),
         (lambda d: d["branches"][0].update(to_bus="nowhere"), "branches, entry 1 (L1): there is no bus nowhere"),
         (lambda d: d["branches"][1].update(x="0.1"), "entry 2 (T1), x: there is no such key"),
         (lambda d: d["buses"].append(d["buses"][0]), "listed twice"),

@@ -22,7 +22,7 @@ from pydantic import ValidationError
 from tieline_core.errors import FileError
 from tieline_core.formats.native import GRID_FORMAT, grid_controls
 from tieline_core.formats.native.grid_layout import COMPLEX_COLUMNS, LAYOUTS, Entry, TableLayout
-from tieline_core.formats.native.grid_schema import KEYS_OF_VERSION_2, GridFile
+from tieline_core.formats.native.grid_schema import KEYS_OF_VERSION_2, KEYS_OF_VERSION_3, GridFile
 from tieline_core.formats.tables.measurement_file import MEASUREMENT_LAYOUT
 from tieline_core.formats.tables.measurement_rows import measurements_from
 from tieline_core.formats.tables.table import Table
@@ -33,8 +33,11 @@ from tieline_core.grid.labels import as_labels
 from tieline_core.grid.tables import BUS_COLUMNS, DC, PHASES, RATINGS, Grid
 from tieline_core.measurements.readings import Measurements
 
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 """A grid is written in the lowest version that holds it, so that an earlier release can read it if possible."""
+_VERSION_OF_KEY = dict.fromkeys(KEYS_OF_VERSION_2, 2) | dict.fromkeys(KEYS_OF_VERSION_3, 3)
+_OWN_PHASE_KEYS = {"from_bus": "from_phase", "to_bus": "to_phase", "branch": "branch_phase"}
+"""By a key that names a bus or a branch: the key of its phase, where that is not the entry's `phase`."""
 _FOR_BOTH_ENDS = {name: name.split("_", 1)[1] for name in RATINGS}
 """By the key of one end's rating: the key that rates both ends."""
 _LONGEST_QUOTE = 40
@@ -89,7 +92,7 @@ def grid_from_json(document: Entry, path: Path, needs_source: bool = True) -> Gr
 def _validated(document: Entry, path: Path) -> GridFile:
     version = document.get("version", VERSIONS[0])
     if version not in VERSIONS:
-        cause = f"it has version {version!r} of the grid format, and this Tieline reads versions 1 and 2"
+        cause = f"it has version {version!r} of the grid format, and this Tieline reads versions 1 to {VERSIONS[-1]}"
         raise FileError(path, [("", cause)])
     try:
         file = GridFile.model_validate(document)
@@ -97,16 +100,17 @@ def _validated(document: Entry, path: Path) -> GridFile:
         # A key that may have two types gets a fault for each. One for each place is enough.
         causes = {_fault_place(document, fault["loc"]): _fault_cause(fault) for fault in error.errors()}
         raise FileError(path, list(causes.items())) from None
-    later_keys = _keys_of_version_2(document) if version == 1 else []
-    if later_keys:
-        raise FileError(path, [("version", f"it must be 2 in a file that has the key {later_keys[0]}")])
+    needed, key = _version_needed(document)
+    if needed > version:
+        raise FileError(path, [("version", f"it must be {needed} in a file that has the key {key}")])
     return file
 
 
-def _keys_of_version_2(document: Entry) -> list[str]:
-    """Give the keys of a valid document that version 1 does not have."""
-    entries = [document, *document.get("branches", ()), *document.get("dc_lines", ())]
-    return sorted(KEYS_OF_VERSION_2.intersection(set().union(*entries)))
+def _version_needed(document: Entry) -> tuple[int, str]:
+    """Give the lowest version that has all keys of a valid document, and a key that needs it."""
+    entries = [document, *(entry for key in ("branches", "dc_lines", "admittances") for entry in document.get(key, ()))]
+    key = max(sorted(set().union(*entries)), key=lambda key: _VERSION_OF_KEY.get(key, 1))
+    return _VERSION_OF_KEY.get(key, 1), key
 
 
 def _fault_place(document: Entry, location: Sequence[Any]) -> str:
@@ -184,12 +188,18 @@ def _replace_ids_by_positions(entries: dict[str, list[Entry]], path: Path) -> No
                 elif column == "dc_bus":
                     entry[column] = buses.find(entry, entry[column], "dc")
                 else:
-                    entry[column] = buses.find(entry, entry[column], entry["phase"])
+                    entry[column] = buses.find(entry, entry[column], _phase_of(entry, column))
     for entry in entries["admittances"]:
         is_shunt = entry["branch"] is None
-        entry["branch"] = -1 if is_shunt else branches.find(entry, entry["branch"], entry["phase"])
+        entry["branch"] = -1 if is_shunt else branches.find(entry, entry["branch"], _phase_of(entry, "branch"))
     if faults:
         raise FileError(path, faults)
+
+
+def _phase_of(entry: Entry, key: str) -> str:
+    """Give the phase of the bus or branch that an entry names under this key."""
+    own = entry.get(_OWN_PHASE_KEYS.get(key, "phase"))
+    return str(entry["phase"] if own is None else own)
 
 
 def _build_table(table: str, entries: list[Entry]) -> Any:
@@ -239,7 +249,7 @@ def grid_to_json(grid: Grid) -> str:
     lists = _entry_lists(grid)
     head = {
         "format": GRID_FORMAT,
-        "version": 2 if _keys_of_version_2(lists) or has_rows_at_open_ends(grid) else 1,
+        "version": max(_version_needed(lists)[0], 2 if has_rows_at_open_ends(grid) else 1),
         "name": grid.name,
         "credit": grid.credit,
         "base_mva": grid.base_mva,
@@ -281,6 +291,9 @@ def _file_columns(grid: Grid, table: str) -> dict[str, NDArray[Any]]:
     buses = np.arange(len(grid.buses)) if table == "buses" else columns[BUS_COLUMNS[table][0]]
     columns["phase"] = phase_names[grid.buses.phase[buses]]
     if table == "branches":
+        columns["phase"] = phase_names[grid.branch_phase]
+        for end in ("from", "to"):
+            columns[f"{end}_phase"] = _unless_same(phase_names[grid.buses.phase[columns[f"{end}_bus"]]], columns)
         # Equal susceptances at both ends are written as the line's charging.
         is_symmetric = columns["from_b_pu"] == columns["to_b_pu"]
         columns["b_pu"] = np.where(is_symmetric, 2 * columns["from_b_pu"], 0.0)
@@ -293,6 +306,8 @@ def _file_columns(grid: Grid, table: str) -> dict[str, NDArray[Any]]:
     elif table == "admittances":
         # A shunt's branch is -1, which picks the None at the end.
         branch_ids = np.array([*grid.branches.id.tolist(), None], dtype=object)
+        of_branch = np.append(phase_names[grid.branch_phase], "")[columns["branch"]]
+        columns["branch_phase"] = _unless_same(np.where(columns["branch"] < 0, columns["phase"], of_branch), columns)
         columns["branch"] = branch_ids[columns["branch"]]
         columns["other_bus"] = grid.buses.id[columns["other"]]
         other_phase = grid.buses.phase[columns["other"]]
@@ -300,6 +315,11 @@ def _file_columns(grid: Grid, table: str) -> dict[str, NDArray[Any]]:
     for name in BUS_COLUMNS.get(table, ()):
         columns[name] = grid.buses.id[columns[name]]
     return columns
+
+
+def _unless_same(phases: NDArray[Any], columns: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+    """A phase is written only where it is not the entry's own."""
+    return np.where(phases == columns["phase"], np.array(None), phases)
 
 
 def _rating_columns(columns: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:

@@ -1,4 +1,4 @@
-"""The rows of Tieline's JSON grid format, version 2. Version 1 is the same without `KEYS_OF_VERSION_2`.
+"""The rows of Tieline's JSON grid format, version 3. An earlier version is the same without the later keys.
 
 Keys are written in the order in which they stand here, with those of a base class first. docs/formats.md says what
 each one means.
@@ -20,6 +20,7 @@ Position = Annotated[int, Field(ge=-(10**6), le=10**6)]
 """The number of a tap position or of a shunt's step."""
 
 KEYS_OF_VERSION_2 = frozenset({"rating_mva", "rating_ka", *RATINGS, "closable", "tap_changer", "shunts"})
+KEYS_OF_VERSION_3 = frozenset({"from_phase", "to_phase", "branch_phase"})
 
 
 class Row(BaseModel):
@@ -133,6 +134,8 @@ class Branch(DcLine):
     """An entry of `branches`: an ideal transformer at the from end, followed by a pi section."""
 
     phase: Phase = ""
+    from_phase: Phase | None = None
+    to_phase: Phase | None = None
     x_pu: float = 0.0
     b_pu: float = 0.0
     from_g_pu: float = 0.0
@@ -184,6 +187,7 @@ class Admittance(Row):
     """An entry of `admittances`: a current that leaves `bus`, in proportion to the voltage of `other_bus`."""
 
     branch: Id | None = None
+    branch_phase: Phase | None = None
     bus: Id
     phase: Phase = ""
     other_bus: Id
@@ -269,7 +273,7 @@ class GridFile(Row):
     """The whole file. The entries of `measurements` are checked later, as the rows of a measurement table."""
 
     format: Literal["tieline-grid"]
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     name: str = ""
     credit: str = ""
     base_mva: float = Field(gt=0)

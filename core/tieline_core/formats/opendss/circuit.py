@@ -69,6 +69,8 @@ class Element:
     enabled: bool = True
     rating_ka: float = 0.0
     """The normal current of a passive element, at its first terminal."""
+    has_half_open_node: bool = False
+    """Of two conductors on one node, one is open and the other is not."""
 
     @property
     def kind(self) -> str:
@@ -83,8 +85,8 @@ class Element:
 
     @property
     def is_branch(self) -> bool:
-        """Whether it joins two buses."""
-        return len(self.connected_buses) == 2
+        """Whether it joins two buses or more."""
+        return len(self.connected_buses) >= 2
 
 
 @dataclass(frozen=True)
@@ -194,11 +196,12 @@ def _active_element(engine: Engine, name: str, node_order: list[Node]) -> Elemen
     else:
         powers = _complexes(active.Powers()) / 1000
 
-    opened = set()
+    opened: set[Node] = set()
+    closed: set[Node] = set()
     for index, number in enumerate(node_numbers):
         terminal, conductor = divmod(index, per_terminal)
-        if number != _GROUND and active.IsOpen(terminal + 1, conductor + 1):
-            opened.add(node_order[number - 1])
+        if number != _GROUND:
+            (opened if active.IsOpen(terminal + 1, conductor + 1) else closed).add(node_order[number - 1])
     wires = set()
     for near, far in zip(node_numbers[:per_terminal], node_numbers[per_terminal:], strict=False):
         if near != _GROUND and far != _GROUND:
@@ -216,6 +219,7 @@ def _active_element(engine: Engine, name: str, node_order: list[Node]) -> Elemen
         opened=frozenset(opened),
         wires=wires,
         rating_ka=active.NormalAmps() / 1000 if _kind_of(name) in PASSIVE else 0.0,
+        has_half_open_node=bool(opened & closed),
     )
 
 

@@ -1,6 +1,6 @@
 """Which of OpenDSS's elements the grid model can hold, and the reduction that brings more of them into its form.
 
-The model has the three phases and no neutral, and a branch has two ends with the same phases.
+The model has three nodes at a bus, and no neutral.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 
 from tieline_core.arrays import Bools
 from tieline_core.errors import listing
-from tieline_core.formats.opendss.circuit import INJECTING, PASSIVE, TRANSFORMERS, Circuit, Element, Node
+from tieline_core.formats.opendss.circuit import INJECTING, PASSIVE, Circuit, Element, Node
 
 
 def without_inner_nodes(circuit: Circuit) -> Circuit:
@@ -65,6 +65,28 @@ def _kron_reduced(element: Element, inner: Bools, to_ground: dict[Node, complex]
     )
 
 
+def without_open_windings(circuit: Circuit) -> Circuit:
+    """Take the open windings off the transformers at three buses, whose branches cannot be switched one by one."""
+    elements = []
+    closed = dict(circuit.closed)
+    for element in circuit.elements:
+        open_buses = {node.bus for node in element.opened}
+        is_kept = np.array([node.bus not in open_buses for node in element.nodes], dtype=bool)
+        if len(element.connected_buses) > 2 and open_buses and len(element.opened) == np.count_nonzero(~is_kept):
+            # The engine has already eliminated the open conductors from the matrix.
+            closed[element.name] = replace(
+                element,
+                nodes=[node for node in element.nodes if node.bus not in open_buses],
+                admittance=element.admittance[is_kept][:, is_kept],
+                powers=element.powers[is_kept],
+                opened=frozenset(),
+            )
+            elements.append(closed[element.name])
+        else:
+            elements.append(element)
+    return replace(circuit, elements=elements, closed=closed)
+
+
 def why_unsupported(element: Element) -> str | None:
     """Return why the grid model cannot hold this element, or None if it can."""
     if element.kind not in PASSIVE + INJECTING:
@@ -83,24 +105,15 @@ def why_unsupported(element: Element) -> str | None:
 
 
 def _why_no_branch_or_shunt(element: Element) -> str | None:
-    buses = element.connected_buses
-    if len(buses) > 2:
-        return f"it has windings in use at {len(buses)} buses, and a branch has two ends: use two-winding units"
-    if element.kind in TRANSFORMERS and len(set(element.buses)) < len(element.buses):
-        return "it has two windings at one bus, as a centre tap has: move the secondary's loads to the primary"
-    if len(buses) < 2:
-        return None
-    near_phases = _phases_at(element, buses[0])
-    far_phases = _phases_at(element, buses[1])
-    if near_phases != far_phases:
-        ends = f"{buses[0]}.{near_phases} to {buses[1]}.{far_phases}"
-        return f"it joins {ends}, and a branch has the same phases at both ends"
-    for near, far in element.wires:
-        if near.number != far.number and not near.is_neutral and not far.is_neutral:
-            return "it crosses phases, and a branch has the same phase at both ends: renumber the nodes beyond it"
+    if element.is_branch and element.has_half_open_node:
+        return "it has an open and a closed conductor on one node: open both or neither"
+    if len(element.connected_buses) > 2 and element.opened:
+        return "it has windings at three buses, and one of them is open in part: open all its phases or none"
     return None
 
 
-def _phases_at(element: Element, bus: str) -> str:
-    """Return the element's phases at a bus as a script writes them, such as `1.3`."""
-    return ".".join(sorted(str(node.number) for node in element.nodes if node.bus == bus))
+def can_follow_tap(transformer: Element, winding: int) -> bool:
+    """Say whether a tap on this winding, counted from 0, is a ratio at one end of all the transformer's branches."""
+    ends = transformer.connected_buses if len(transformer.connected_buses) == 2 else transformer.connected_buses[:1]
+    bus = transformer.buses[winding]
+    return transformer.buses.count(bus) == 1 and ends[winding : winding + 1] == [bus]

@@ -16,6 +16,7 @@ import numpy as np
 
 from tieline_core.arrays import Complexes, Ints
 from tieline_core.formats.opendss.circuit import TRANSFORMERS, Element
+from tieline_core.formats.opendss.pairing import pairings
 from tieline_core.formats.opendss.per_unit import LIVE_VOLTAGE, NodeTable, Primitive
 from tieline_core.grid import topology
 
@@ -28,7 +29,7 @@ _Edge = tuple[int, int]
 
 
 class _Winding(NamedTuple):
-    """One side of a transformer."""
+    """What a transformer has at one bus."""
 
     transformer: str
     primitive: Primitive
@@ -74,18 +75,18 @@ def grounding_admittances(nodes: NodeTable, passive: list[Element], sources: lis
 
 def _zero_sequence_paths(element: Element, primitive: Primitive, nodes: NodeTable, ground: int) -> list[_Edge]:
     if element.is_branch and element.kind not in TRANSFORMERS:
-        closed = nodes.is_closed(element, primitive.from_rows) & nodes.is_closed(element, primitive.to_rows)
-        return list(zip(primitive.from_rows[closed], primitive.to_rows[closed], strict=True))
+        wires = [wire for wire in element.wires if element.opened.isdisjoint(wire) and set(wire) <= set(element.nodes)]
+        return [(nodes.row_of[near], nodes.row_of[far]) for near, far in wires]
     if element.opened:
         return []
     if not element.is_branch:
         return _paths_of_shunt(primitive.rows, primitive.admittance, ground)
-    first, second = _windings(element, primitive)
-    if not _floats(first.admittance) and not _floats(second.admittance):
-        return list(zip(first.rows, second.rows, strict=True))
+    windings = _windings(element, primitive)
+    if not any(_floats(winding.admittance) for winding in windings):
+        paired = pairings(element, primitive, [nodes.nodes[row] for row in primitive.rows])
+        return [edge for one in paired for edge in zip(primitive.rows[one.near], primitive.rows[one.far], strict=True)]
     # Zero sequence does not pass a floating winding, so each side acts as a shunt.
-    first_paths = _paths_of_shunt(first.rows, first.admittance, ground)
-    return first_paths + _paths_of_shunt(second.rows, second.admittance, ground)
+    return [edge for winding in windings for edge in _paths_of_shunt(winding.rows, winding.admittance, ground)]
 
 
 def _paths_of_shunt(rows: Ints, admittance: Complexes, ground: int) -> list[_Edge]:
@@ -95,8 +96,8 @@ def _paths_of_shunt(rows: Ints, admittance: Complexes, ground: int) -> list[_Edg
 
 
 def _windings(transformer: Element, primitive: Primitive) -> list[_Winding]:
-    phases = len(primitive.from_rows)
-    return [_Winding(transformer.name, primitive, span) for span in (slice(0, phases), slice(phases, None))]
+    spans = [slice(places[0], places[-1] + 1) for places in primitive.places_by_bus]
+    return [_Winding(transformer.name, primitive, span) for span in spans]
 
 
 def _floats(admittance: Complexes) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tieline_core.arrays import Bools, Complexes, Ints
 from tieline_core.formats.opendss.circuit import TRANSFORMERS, Circuit, Element
+from tieline_core.grid.tables import PHASE_ANGLES
 
 LIVE_VOLTAGE = 0.1
 """In per unit. A node with less is cut off, and has at most an induced voltage."""
@@ -16,6 +17,8 @@ _DEAD_SHARE_OF_RATING = 0.3
 _LOWEST_FIT = 0.7
 _HIGHEST_FIT = 1.4
 """The script's base is kept if the solved voltage is between these, in per unit. A base that is off by √3 is not."""
+_OFF_CENTRE = 1.25
+"""A node's voltage is 1.5 times a wye's on the high leg of a delta, and 1.73 times where a corner is grounded."""
 _BASE_MVA_WITHOUT_LOAD = 3.0
 """1 MVA for each phase."""
 _DEMAND_PER_PHASE_BASE = 1.5
@@ -30,16 +33,8 @@ class Primitive(NamedTuple):
     rows: Ints
     """The row in the table of buses that each of the matrix's rows belongs to."""
     admittance: Complexes
-
-    @property
-    def from_rows(self) -> Ints:
-        """The rows at a branch's first terminal."""
-        return self.rows[: len(self.rows) // 2]
-
-    @property
-    def to_rows(self) -> Ints:
-        """The rows at a branch's second terminal."""
-        return self.rows[len(self.rows) // 2 :]
+    places_by_bus: list[Ints]
+    """For each bus of the element: the rows of the matrix that belong to it."""
 
 
 class NodeTable:
@@ -66,7 +61,17 @@ class NodeTable:
         order = sorted(range(len(keys)), key=lambda position: keys[position])
         rows = np.array([self.row_of[element.nodes[position]] for position in order])
         base_kv = self.base_kv[rows]
-        return Primitive(rows, element.admittance[np.ix_(order, order)] * np.outer(base_kv, base_kv) / self.base_mva)
+        admittance = element.admittance[np.ix_(order, order)] * np.outer(base_kv, base_kv) / self.base_mva
+        terminals = np.array([keys[position][0] for position in order])
+        return Primitive(rows, admittance, [np.flatnonzero(terminals == one) for one in sorted(set(terminals))])
+
+    def is_live(self, rows: Ints) -> Bools:
+        """Mark those of these rows that have a voltage in OpenDSS's solution."""
+        return np.abs(self.voltage[rows]) > LIVE_VOLTAGE
+
+    def voltages_or_nominal(self, rows: Ints) -> Complexes:
+        """Return the solved voltages of these rows, with the nominal one of its phase for each that is dead."""
+        return np.where(self.is_live(rows), self.voltage[rows], np.exp(1j * PHASE_ANGLES[self.phase[rows]]))
 
     def is_closed(self, element: Element, rows: Ints) -> Bools:
         """Mark those of these rows at which the element's conductor is closed."""
@@ -84,14 +89,14 @@ def _base_power(circuit: Circuit) -> float:
 
 def _base_voltages(circuit: Circuit, buses: list[str]) -> dict[str, float]:
     """Return the bases in kV: the script's if it fits the solution, else the nearest rating, else a neighbour's."""
-    solved_kv: dict[str, float] = {}
+    kilovolts: dict[str, list[complex]] = {}
     for node, volts in circuit.volts.items():
-        solved_kv[node.bus] = max(solved_kv.get(node.bus, 0.0), abs(volts) * np.sqrt(3) / 1000)
+        kilovolts.setdefault(node.bus, []).append(volts / 1000)
     rated = np.array(circuit.rated_kv)
     bases = {}
     for bus in buses:
         given = circuit.base_kv.get(bus, 0.0)
-        solved = solved_kv.get(bus, 0.0)
+        solved = _voltage_level(kilovolts.get(bus, [0j]))
         if solved < _DEAD_SHARE_OF_RATING * rated.min():
             continue
         if _LOWEST_FIT * given < solved < _HIGHEST_FIT * given:
@@ -100,6 +105,13 @@ def _base_voltages(circuit: Circuit, buses: list[str]) -> dict[str, float]:
             bases[bus] = float(rated[np.abs(np.log(rated / solved)).argmin()])
     bases = _spread_along_lines(circuit, bases)
     return {bus: bases.get(bus) or circuit.base_kv.get(bus) or float(rated[0]) for bus in buses}
+
+
+def _voltage_level(to_ground: list[complex]) -> float:
+    """Return a bus's line-to-line voltage. That of a delta whose ground lies off its centre is taken between nodes."""
+    as_wye = np.sqrt(3) * max(abs(voltage) for voltage in to_ground)
+    between = max(abs(one - other) for one in to_ground for other in to_ground)
+    return between if as_wye > _OFF_CENTRE * between > as_wye / 2 else as_wye
 
 
 def _spread_along_lines(circuit: Circuit, bases: dict[str, float]) -> dict[str, float]:

@@ -175,6 +175,8 @@ class _Interpreter:
         parameters = [Parameter(name, self._substituted(value)) for name, value in split_parameters(line)]
         if not parameters:
             return
+        if any("\0" in name + value for name, value in parameters):  # the engine would drop the rest of the line
+            raise ScriptError("it has a NUL byte outside a comment")
         first, *rest = parameters
         if first.name:  # an assignment with no command, such as line.l1.length=2
             target, _, name = first.name.rpartition(".")
@@ -252,7 +254,7 @@ class _Interpreter:
         if self._files_read > _MOST_FILES or len(self._open_files) > _DEEPEST_REDIRECT:
             raise ScriptError("there are too many redirects")
         data = read_bytes(path)
-        text = decode(data, path, self._encoding) if data.strip() else ""
+        text = decode(data, path, self._encoding, keeps_zeros=True) if data.strip() else ""
         self.run(text, path)
 
     def _edit(self, command: str, target: str, parameters: list[Parameter]) -> None:
