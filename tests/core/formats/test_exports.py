@@ -100,9 +100,12 @@ def test_where_rows_are_skipped_a_faulty_one_costs_no_other(tmp_path, faulty, ro
     assert "row 3 is left out" in warning
 
 
-@pytest.mark.parametrize(("time", "cause"), [("46095.6458333333", "day numbers"), ("1772625600000", "milliseconds")])
-def test_a_scan_period_is_not_applied_to_times_that_seem_to_be_no_seconds(read, time, cause):
-    assert cause in refusal(read, f"{HEADER},time\nvm,Plant,,1,1,{time}", scan_period_seconds=300)
+@pytest.mark.parametrize(
+    ("start", "step", "cause"), [(46095.6458333333, 1 / 288, "day numbers"), (1772625600000, 500, "milliseconds")]
+)
+def test_a_scan_period_is_not_applied_to_times_that_seem_to_be_no_seconds(read, start, step, cause):
+    rows = "".join(f"\nvm,{bus},,1,1,{start + at * step}" for at, bus in enumerate(["Plant", "Town", "Plant"]))
+    assert cause in refusal(read, f"{HEADER},time{rows}", scan_period_seconds=300)
 
 
 def test_the_hour_that_comes_twice_is_refused_under_a_scan_period(read):

@@ -205,11 +205,11 @@ def _in_scans(table: Table, given: Measurements, sound: Ints, options: TableOpti
         given = given.take(sound)
     doubts = stamps.unit_warnings(given.time_labels)
     period = options.scan_period_seconds
-    if doubts and period is not None:  # it would then join what are different scans, or fail to join one
-        raise FileError(table.path, [("", doubts[0])])
     table.warnings += doubts
     if period is not None and given.time_labels:
         given, left_out = in_periods(given, period, _meter_numbers(table, given.readings, sound))
+        if doubts and (len(left_out) or fragmented_scans(given)):  # it has joined different scans, or not joined one
+            raise FileError(table.path, [("", doubts[0])])
         if len(left_out):
             table.warnings.append(
                 f"{len(left_out)} readings are left out, as their meters have one nearer to a multiple of the scan "
