@@ -145,9 +145,11 @@ class PowerFlow:
             with np.errstate(all="ignore"):
                 mismatch = targets - equations.values(state)
                 step = self._step(mismatch, equations.jacobian())
+            # A step that failed says less than the one before it, but there may be none before it.
+            if step is not None or not len(worst_buses):
+                worst_buses = np.unique(equations.node[np.argsort(-np.abs(mismatch))[:_MISMATCHES_NAMED]])
             if step is None:
                 break
-            worst_buses = np.unique(equations.node[np.argsort(-np.abs(mismatch))[:_MISMATCHES_NAMED]])
             state += step / max(1.0, np.abs(step[:nodes, 1]).max() / _LARGEST_VOLTAGE_STEP)
             if np.abs(step[must_rest]).max() < _LAST_STEP and np.abs(mismatch).max() < _LAST_MISMATCH:
                 is_plausible = state[:nodes, 1].min() > _LOWEST_VOLTAGE

@@ -31,7 +31,9 @@ class Setpoints:
         alive = network.part.nodes.alive
         is_dc = network.is_dc[: network.node_count]
 
-        holds_angle, held_vm = _slacks_and_held_voltages(grid, network)
+        switches = grid.branches.take(network.switches)
+        self._busbar = topology.components(len(grid.buses), switches.from_bus, switches.to_bus)
+        holds_angle, held_vm = _slacks_and_held_voltages(grid, network, self._busbar)
         island = network.part.nodes.island
         is_formed = np.isin(island, island[grid.converters.bus[forming]])
         slack = holds_angle & ~is_formed
@@ -84,7 +86,7 @@ class Setpoints:
             ac_control=np.where(forming[on], "voltage", converters.ac_control),
         )
         droop = converters.vm_dc_pu - converters.droop_pu_per_mw * converters.p_dc_mw
-        holds_ac = (converters.ac_control == "voltage") & np.isnan(self.held_vm[converters.bus])
+        holds_ac = self._ac_holders(converters)
         holds_dc = converters.dc_control == "voltage"
         self._order_devices(CONVERTER, "p", on, converters.dc_control == "power", converters.p_mw / base_mva)
         self._order_devices(CONVERTER, "droop", on, converters.dc_control == "droop", droop)
@@ -92,6 +94,32 @@ class Setpoints:
         self.held_vm[converters.bus[holds_ac]] = converters.vm_pu[holds_ac]
         self.held_vm[converters.dc_bus[holds_dc]] = converters.vm_dc_pu[holds_dc]
         self._check_dc_control(converters, balancing)
+        self._check_single_holders(converters.take(holds_dc), balancing)
+
+    def _ac_holders(self, converters: Converters) -> Bools:
+        """Mark the VSCs that hold their AC voltage. At a busbar where something else does, one draws `q_mvar`."""
+        busbar = self._busbar[converters.bus]
+        is_free = ~np.isin(busbar, self._busbar[~np.isnan(self.held_vm)])
+        willing = np.flatnonzero((converters.ac_control == "voltage") & is_free)
+        # One that forms its island has no order of power, and comes first.
+        willing = willing[np.argsort(converters.dc_control[willing] != "none", kind="stable")]
+        _, first_at_busbar = np.unique(busbar[willing], return_index=True)
+        return np.isin(np.arange(len(converters)), willing[first_at_busbar])
+
+    def _check_single_holders(self, holders: Converters, balancing: Bools) -> None:
+        """Refuse a DC busbar whose voltage is held twice, since nothing then says how the two share the power."""
+        busbar = self._busbar[holders.dc_bus]
+        generator_busbars = self._busbar[balancing]
+        counts = np.bincount(np.append(busbar, generator_busbars), minlength=len(balancing))
+        if (counts > 1).any():
+            shared = int((counts > 1).argmax())
+            rivals = [f"converter {name}" for name in holders.id[busbar == shared]]
+            rivals += ["a generator"] * int(shared in generator_busbars)
+            buses = listing(self._grid.bus_names(np.unique(holders.dc_bus[busbar == shared])))
+            raise InputError(
+                f"{self._grid.name}: {' and '.join(rivals)} each hold the voltage of bus {buses}, so nothing says how "
+                "they share its power. Let only one hold it, and give the others an order of power or a droop"
+            )
 
     def _check_dc_control(self, converters: Converters, balancing: Bools) -> None:
         """Refuse a live DC grid whose voltage neither a converter nor a generator controls."""
@@ -102,7 +130,10 @@ class Setpoints:
         loose = np.flatnonzero(is_dc & nodes.alive & ~np.isin(nodes.island, nodes.island[controlled]))
         if len(loose):
             names = listing(self._grid.bus_names(loose))
-            raise InputError(f"{self._grid.name}: nothing controls the voltage of bus {names}")
+            raise InputError(
+                f"{self._grid.name}: nothing controls the voltage of bus {names}. "
+                "Set the dc_control of one converter in that DC grid to voltage or droop"
+            )
 
     def _order_links(self) -> None:
         on = working(self._network, LINK)
@@ -118,7 +149,7 @@ class Setpoints:
         self._order_devices(LINK, "inverter_tap", on, every, links.inverter_tap)
 
 
-def _slacks_and_held_voltages(grid: Grid, network: Network) -> tuple[Bools, Floats]:
+def _slacks_and_held_voltages(grid: Grid, network: Network, busbar: Ints) -> tuple[Bools, Floats]:
     """By bus: whether its generation is left open, and the voltage magnitude that its generators hold, or NaN."""
     nodes = network.part.nodes
     slack = nodes.reference | (grid.buses.reference & nodes.alive)
@@ -128,8 +159,6 @@ def _slacks_and_held_voltages(grid: Grid, network: Network) -> tuple[Bools, Floa
     held_vm[~nodes.alive] = np.nan
 
     # Busbars joined by switches have one voltage, so only one of them holds it: a slack if there is one.
-    switches = grid.branches.take(network.switches)
-    busbar = topology.components(len(held_vm), switches.from_bus, switches.to_bus)
     holders = np.flatnonzero(~np.isnan(held_vm))
     holders = holders[np.argsort(~slack[holders], kind="stable")]
     _, first_at_busbar = np.unique(busbar[holders], return_index=True)

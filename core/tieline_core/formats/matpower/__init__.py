@@ -1,5 +1,6 @@
-"""MATPOWER case files, with MatACDC's tables for DC grids.
+"""MATPOWER cases, with the tables that MatACDC and PowerModelsACDC add.
 
-A case is a MATLAB function, but it is never run. `statements` splits its text, `matlab` and `expressions` evaluate the
-statements that cases use, and `reader` and `dc_grids` turn the resulting tables into a grid.
+A `.m` case is a MATLAB function, but it is never run. `statements` splits its text, and `matlab`, `spelt_tables` and
+`expressions` evaluate the statements that cases use. `mat_file` loads a saved case instead. Both give `variables`,
+which `reader` turns into a grid. `unread` then accounts for every table that was left over.
 """

@@ -5,170 +5,109 @@ A bipolar grid becomes one circuit from pole to pole.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from dataclasses import replace
 
 import numpy as np
 
-from tieline_core.arrays import Floats, Ints
+from tieline_core.arrays import Floats, positions
+from tieline_core.errors import listing
 from tieline_core.formats.matpower.case import Case
-from tieline_core.grid.tables import DC, Branches, Buses, Converters, Grid, Loads, stated_ratings
-
-_DROOP = "droop Pdcset Vdcset dVdcset"
-_LOSSES = "basekVac Vmmax Vmmin Imax status LossA LossB LossCrec LossCinv"
-_BUS_LAYOUTS = {8: "busdc_i grid Pdc Vdc basekVdc", 9: "busdc_i busac_i grid Pdc Vdc basekVdc"}
-_LINE_LAYOUTS = {9: "fbusdc tbusdc r l c rateA rateB rateC status"}
-_CONVERTER_LAYOUTS = {
-    20: f"busdc_i type_dc type_ac P_g Q_g Vtar rtf xtf bf rc xc {_LOSSES}",
-    24: f"busdc_i type_dc type_ac P_g Q_g Vtar rtf xtf bf rc xc {_LOSSES} {_DROOP}",
-    34: "busdc_i busac_i type_dc type_ac P_g Q_g islcc Vtar rtf xtf transformer tm bf filter rc xc reactor "
-    f"{_LOSSES} {_DROOP}",
-}
-"""By a table's least width: its first columns, where no comment names them. The narrowest layout's are required."""
-_DEFAULT_POLES = 2.0
+from tieline_core.formats.matpower.dc_tables import AcControl, DcControl, DcTables, read_dc_tables
+from tieline_core.formats.matpower.lcc_links import with_links
+from tieline_core.formats.matpower.named_tables import NamedTable
+from tieline_core.grid import supply, topology
+from tieline_core.grid.tables import DC, Branches, Buses, Converters, Generators, Grid, Loads, stated_ratings
 
 
-class _DcControl(IntEnum):
-    POWER = 1
-    VOLTAGE = 2
-    DROOP = 3
-
-
-class _AcControl(IntEnum):
-    REACTIVE = 1
-    VOLTAGE = 2
-
-
-@dataclass(frozen=True)
-class DcTable:
-    """One of the file's DC tables, with its columns by name."""
-
-    name: str
-    """As this file spells it."""
-    columns: dict[str, Floats]
-    size: int
-
-    def __getitem__(self, column: str) -> Floats:
-        return self.columns[column]
-
-    def get(self, column: str, default: float) -> Floats:
-        """Give an optional column, which holds the default if the table lacks it."""
-        return self.columns.get(column, np.full(self.size, default))
-
-
-@dataclass(frozen=True)
-class DcTables:
-    """The three DC tables. They have no rows in a case without DC grids."""
-
-    buses: DcTable
-    lines: DcTable
-    converters: DcTable
-
-
-def read_dc_tables(case: Case) -> DcTables:
-    """Find the DC tables under either of their spellings, and name their columns."""
-    return DcTables(
-        buses=_read_table(case, "busdc", "dcbus", _BUS_LAYOUTS),
-        lines=_read_table(case, "branchdc", "dcbranch", _LINE_LAYOUTS),
-        converters=_read_table(case, "convdc", "dcconv", _CONVERTER_LAYOUTS),
-    )
-
-
-def _read_table(case: Case, name: str, other_spelling: str, layouts: dict[int, str]) -> DcTable:
-    if case.file.table(name) is None and case.file.table(other_spelling) is not None:
-        name = other_spelling
-    narrowest = min(layouts)
-    table = case.table(name, narrowest, required=False)
-    widest_that_fits = max(width for width in layouts if width <= table.shape[1])
-    heading = case.file.headings.get(case.file.prefix + name) or layouts[widest_that_fits].split()
-    columns = dict(zip(heading, table.T, strict=False))
-    lacking = [column for column in layouts[narrowest].split() if column not in columns]
-    if lacking:
-        case.refuse(name, f"{name} has no column {', '.join(lacking)}")
-    return DcTable(name, columns, len(table))
-
-
-def with_dc_grids(case: Case, tables: DcTables, grid: Grid) -> Grid:
-    """Give the AC grid with the DC buses, lines, loads and converters appended. Faults are noted on the case."""
-    first_dc_bus = len(grid.buses)
-    poles = _poles(case)
-    buses = _buses(case, tables.buses, poles)
-    lines = _lines(case, tables, poles, first_dc_bus)
-    dc_bus_rows = case.find(tables.converters.name, tables.converters["busdc_i"], tables.buses["busdc_i"], "DC bus")
-    if case.faults or not tables.buses.size:
+def with_dc_grids(case: Case, grid: Grid) -> Grid:
+    """Give the AC grid with the DC grids and the LCC links added. Faults are noted on the case."""
+    tables = read_dc_tables(case, grid.buses.id, grid.base_mva)
+    if case.faults or not len(tables.buses):
         return grid
-    _note_unusable_converters(case, tables.converters)
+    grid, tables = with_links(case, tables, grid)
+    if case.faults or not len(tables.buses):
+        return grid
+    first_dc_bus = len(grid.buses)
     loaded = np.flatnonzero(tables.buses["Pdc"])
-    loads = Loads.of(bus=first_dc_bus + loaded, p_mw=tables.buses["Pdc"][loaded])
-    return replace(
+    origins = {
+        "buses": tables.buses,
+        "branches": tables.lines,
+        "loads": tables.buses.take(loaded),
+        "generators": tables.generators,
+        "converters": tables.converters,
+    }
+    for grid_table, table in origins.items():
+        case.add_origin(grid_table, table.name, table.rows)
+    grid = replace(
         grid,
-        buses=grid.buses.followed_by(buses),
-        branches=grid.branches.followed_by(lines),
-        loads=grid.loads.followed_by(loads),
-        converters=_converters(case, tables, dc_bus_rows, grid),
+        buses=grid.buses.followed_by(_buses(tables)),
+        branches=grid.branches.followed_by(_lines(tables, first_dc_bus)),
+        loads=grid.loads.followed_by(Loads.of(bus=first_dc_bus + loaded, p_mw=tables.buses["Pdc"][loaded])),
+        generators=grid.generators.followed_by(_generators(case, tables, first_dc_bus)),
+        converters=_converters(case, tables, grid),
     )
+    return _with_voltages_held(case, tables.converters, grid)
 
 
-def _poles(case: Case) -> float:
-    stated = case.file.table("dcpol")
-    if stated is None:
-        stated = case.file.table("pol")
-    poles = _DEFAULT_POLES if stated is None else float(stated.sum())
-    if poles not in (1, 2):
-        case.faults.append((case.file.place("dcpol"), f"a DC grid has 1 or 2 poles, not {poles:g}"))
-    return poles
-
-
-def _buses(case: Case, table: DcTable, poles: float) -> Buses:
-    grid_numbers = case.whole(table.name, table["grid"])
+def _buses(tables: DcTables) -> Buses:
+    table = tables.buses
     return Buses.of(
-        id=case.whole(table.name, table["busdc_i"]),
+        id=table["busdc_i"].astype(np.int64),
         phase=DC,
-        base_kv=poles * table["basekVdc"],
+        base_kv=tables.poles * table["basekVdc"],
         vm_pu=table["Vdc"],
-        area=np.char.add("dc-", grid_numbers.astype(str)),
+        area=np.char.add("dc-", table["grid"].astype(np.int64).astype(str)),
     )
 
 
-def _lines(case: Case, tables: DcTables, poles: float, first_dc_bus: int) -> Branches:
+def _lines(tables: DcTables, first_dc_bus: int) -> Branches:
     table = tables.lines
-    bus_ids = tables.buses["busdc_i"]
+    rating = stated_ratings(table.get("rateA", 0))
     return Branches.of(
-        id=np.arange(table.size) + 1,
-        from_bus=first_dc_bus + case.find(table.name, table["fbusdc"], bus_ids, "DC bus"),
-        to_bus=first_dc_bus + case.find(table.name, table["tbusdc"], bus_ids, "DC bus"),
-        impedance=table["r"] / poles,  # two poles have twice the ohms, on four times the base impedance
+        id=table.rows + 1,
+        from_bus=first_dc_bus + tables.bus_rows(table["fbusdc"]),
+        to_bus=first_dc_bus + tables.bus_rows(table["tbusdc"]),
+        impedance=table["r"] / tables.poles,  # two poles have twice the ohms, on four times the base impedance
         in_service=table["status"] > 0,
-        from_rating_mva=stated_ratings(table["rateA"]),
-        to_rating_mva=stated_ratings(table["rateA"]),
+        from_rating_mva=rating,
+        to_rating_mva=rating,
     )
 
 
-def _note_unusable_converters(case: Case, table: DcTable) -> None:
-    dc_control = table["type_dc"]
-    ac_control = table["type_ac"]
-    is_lcc = table.get("islcc", 0) != 0
-    has_dead_band = (dc_control == _DcControl.DROOP) & (table.get("dVdcset", 0) != 0)
-    case.fault(table.name, is_lcc, "an LCC in a DC grid cannot be modelled; use a link", dc_control)
-    case.fault(table.name, ~np.isin(dc_control, list(_DcControl)), "the DC control {} is not 1, 2 or 3", dc_control)
-    case.fault(table.name, ~np.isin(ac_control, list(_AcControl)), "the AC control {} is not 1 or 2", ac_control)
-    case.fault(table.name, has_dead_band, "a droop's dead band cannot be modelled", dc_control)
+def _generators(case: Case, tables: DcTables, first_dc_bus: int) -> Generators:
+    table = tables.generators
+    converters = tables.converters
+    in_service = table.get("gen_status", 1) > 0
+    control = table.get("control_type", DcControl.POWER)
+    held_by_converter = converters["busdc_i"][(converters["type_dc"] == DcControl.VOLTAGE) & (converters["status"] > 0)]
+    holds_voltage = (control == DcControl.VOLTAGE) & ~np.isin(table["gen_bus"], held_by_converter)
+    for row in np.flatnonzero(in_service & (control != DcControl.POWER) & ~holds_voltage).tolist():
+        reason = "its droop is not modelled" if control[row] == DcControl.DROOP else "a converter holds its voltage"
+        case.warn(table.name, table.rows[row], f"in a simulation this DC generator gives pgdcset, since {reason}")
+    return Generators.of(
+        bus=first_dc_bus + tables.bus_rows(table["gen_bus"]),
+        p_mw=table["pgdcset"],
+        in_service=in_service,
+        vm_pu=np.where(holds_voltage, table.get("vgdc", 1), np.nan),
+    )
 
 
-def _converters(case: Case, tables: DcTables, dc_bus_rows: Ints, ac_grid: Grid) -> Converters:
-    """`dc_bus_rows` gives each converter's row in the table of DC buses."""
+def _converters(case: Case, tables: DcTables, ac_grid: Grid) -> Converters:
     table = tables.converters
-    # PowerModelsACDC names the AC bus in the converter's row, and MatACDC in the DC bus's.
-    ac_bus_ids = table.columns.get("busac_i", tables.buses.get("busac_i", np.nan)[dc_bus_rows])
+    dc_bus_rows = tables.bus_rows(table["busdc_i"])
     has_transformer = table.get("transformer", 1) != 0
-    holds_dc_voltage = table["type_dc"] == _DcControl.VOLTAGE
-    has_droop = table["type_dc"] == _DcControl.DROOP
+    holds_dc_voltage = table["type_dc"] == DcControl.VOLTAGE
+    has_droop = table["type_dc"] >= DcControl.DROOP
+    on_ac_side = table.rows[table["type_dc"] == DcControl.AC_SIDE_DROOP]
+    if len(on_ac_side):
+        text = f"in a simulation the droop of converter {listing(on_ac_side + 1)} acts on the DC power, not on the AC"
+        case.warn(table.name, on_ac_side[0], text)
     base_mva = ac_grid.base_mva
     with np.errstate(all="ignore"):
         base_ka = base_mva / (np.sqrt(3) * table["basekVac"])
     return Converters.of(
-        id=np.arange(table.size) + 1,
-        bus=case.find(table.name, ac_bus_ids, ac_grid.buses.id),
+        id=table.rows + 1,
+        bus=positions(table["busac_i"], ac_grid.buses.id),
         dc_bus=len(ac_grid.buses) + dc_bus_rows,
         in_service=table["status"] > 0,
         transformer=np.where(has_transformer, table["rtf"] + 1j * table["xtf"], 0j),
@@ -182,7 +121,7 @@ def _converters(case: Case, tables: DcTables, dc_bus_rows: Ints, ac_grid: Grid) 
         loss_rectifier_pu=table["LossCrec"] * base_ka**2 / base_mva,
         loss_inverter_pu=table["LossCinv"] * base_ka**2 / base_mva,
         dc_control=np.select([holds_dc_voltage, has_droop], ["voltage", "droop"], "power"),
-        ac_control=np.where(table["type_ac"] == _AcControl.VOLTAGE, "voltage", "reactive"),
+        ac_control=np.where(table["type_ac"] == AcControl.VOLTAGE, "voltage", "reactive"),
         # The file gives the power into the AC grid, and Tieline the power drawn from it.
         p_mw=-table["P_g"],
         q_mvar=-table["Q_g"],
@@ -191,3 +130,34 @@ def _converters(case: Case, tables: DcTables, dc_bus_rows: Ints, ac_grid: Grid) 
         p_dc_mw=table.get("Pdcset", 0),
         droop_pu_per_mw=table.get("droop", 0),
     )
+
+
+def _with_voltages_held(case: Case, table: NamedTable, grid: Grid) -> Grid:
+    """Give the grid with one converter holding the voltage of each DC grid in which nothing does.
+
+    Cases made for an optimal power flow often leave that open. The converter has to balance its DC grid, so it is one
+    whose AC island has a source, and of those the first with the highest rating.
+    """
+    converters = grid.converters
+    island = topology.islands(grid)
+    is_on, _ = topology.working_devices(grid)
+    has_source = np.bincount(island, supply.sources(grid)) > 0
+    is_held = has_source.copy()
+    is_held[island[converters.dc_bus[is_on & (converters.dc_control != "power")]]] = True
+    controls = converters.dc_control.tolist()
+    for row in np.lexsort((-_ratings_mw(table), ~has_source[island[converters.bus]])).tolist():
+        dc_bus = converters.dc_bus[row]
+        if is_on[row] and not is_held[island[dc_bus]]:
+            is_held[island[dc_bus]] = True
+            controls[row] = "voltage"
+            text = (
+                f"no converter of this DC grid controls its voltage, so in a simulation converter {converters.id[row]} "
+                f"holds DC bus {grid.buses.id[dc_bus]} at {converters.vm_dc_pu[row]:g} pu, whatever its P_g. "
+                "To choose another, set that one's type_dc to 2"
+            )
+            case.warn(table.name, table.rows[row], text)
+    return replace(grid, converters=replace(converters, dc_control=np.array(controls, dtype=str)))
+
+
+def _ratings_mw(table: NamedTable) -> Floats:
+    return np.maximum(np.abs(table.get("Pacmax", 0)), np.abs(table.get("Pacmin", 0)))

@@ -6,18 +6,16 @@ names for columns. Anything else is refused by line, because skipping it could l
 
 from __future__ import annotations
 
-import contextlib
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
-from tieline_core.arrays import Floats
 from tieline_core.errors import FileError
+from tieline_core.formats.matpower.allowance import Allowance
 from tieline_core.formats.matpower.expressions import Expression, scalar
+from tieline_core.formats.matpower.spelt_tables import opening_of_table, read_table
 from tieline_core.formats.matpower.statements import STRING_MARK, Statement, split_statements
+from tieline_core.formats.matpower.variables import ONE_STRING, MatlabFile
 
 
 class _IndexFunction(NamedTuple):
@@ -50,65 +48,45 @@ _LONGEST_QUOTE = 70
 
 _FUNCTION_HEAD = re.compile(r"function\s+\[?\s*(?P<result>\w+)\s*\]?\s*=")
 _UNPACKING = re.compile(r"\[(?P<names>[\w\s,~]*)\]\s*=\s*(?P<function>\w+)(\(\))?")
-_TABLE_START = re.compile(r"([\w.]+)\s*=\s*\[")
-_TEXT_ASSIGNMENT = re.compile(r"[\w.]+(\s*\{[^=]*\})?\s*=\s*(\{.*\}|\$)", re.DOTALL)
-"""A string or a cell array is assigned, such as the names of the buses. The grid needs none of them."""
-
-
-@dataclass
-class MatlabFile:
-    """The variables that a case file sets. Each dict is keyed by the full name, such as `mpc.bus`."""
-
-    path: object
-    names: dict[str, Floats] = field(default_factory=dict)
-    lines: dict[str, list[int]] = field(default_factory=dict)
-    """The line of each row, or only the line of the assignment for a value that was calculated."""
-    headings: dict[str, list[str]] = field(default_factory=dict)
-    """The names in a `%column_names%` comment above a table."""
-    prefix: str = "mpc."
-    """The struct that the file's function returns, with its dot. It is empty where the tables are returned singly."""
-
-    def table(self, name: str) -> Floats | None:
-        """Give the case's table of a name such as `bus`, or None if the file sets none."""
-        return self.names.get(self.prefix + name)
-
-    def place(self, name: str, row: int = 0) -> str:
-        """Name the line of a table's row for a message, or give empty text if there is no such table."""
-        lines = self.lines.get(self.prefix + name)
-        if not lines:
-            return ""
-        return f"line {lines[min(row, len(lines) - 1)]}"
+_STRING_ASSIGNMENT = re.compile(r"[\w.]+\s*=\s*\$")
+_CELL_ASSIGNMENT = re.compile(r"[\w.]+(\s*\{[^=]*\})?\s*=\s*(\{.*\}|\$)", re.DOTALL)
+"""A cell array, or one cell of it, is assigned."""
+_ONLY_TEXT = re.compile(r"[\w.]+\s*=\s*[\[{][\s,;]*\$[\s,;$]*[\]}]")
+"""A list of strings, such as the names of the buses."""
 
 
 def read_matlab(text: str, path: object) -> MatlabFile:
     """Evaluate a case file's first function, or raise FileError with the line that cannot be evaluated."""
     file = MatlabFile(path)
+    allowance = Allowance()
     conditions: list[bool] = []  # for each open `if`, whether its present branch is taken
     for statement in split_statements(text, path):
         code = " ".join(statement.pieces).strip()
         first_word = re.split(r"[^\w.]", code, maxsplit=1)[0]
         try:
-            if _follow_control_flow(file, code, first_word, conditions) or not all(conditions):
+            if _follow_control_flow(file, code, first_word, conditions, allowance) or not all(conditions):
                 continue
             if first_word == "return" or (first_word == "function" and file.names):
                 break
-            _carry_out(file, statement, code, first_word)
+            _carry_out(file, statement, code, first_word, allowance)
         except (ValueError, IndexError) as error:
             cause = f"cannot evaluate `{code[:_LONGEST_QUOTE]}`: {error}"
             raise FileError(path, [(f"line {statement.lines[0]}", cause)]) from None
+        allowance.end_statement(first_word, file.names[first_word].size if first_word in file.names else 0)
         if statement.heading:
             file.headings[first_word] = statement.heading
     return file
 
 
-def _follow_control_flow(file: MatlabFile, code: str, first_word: str, conditions: list[bool]) -> bool:
+def _follow_control_flow(
+    file: MatlabFile, code: str, first_word: str, conditions: list[bool], allowance: Allowance
+) -> bool:
     """Update `conditions` if the statement is `if`, `else` or `end`, and say whether it was one of them."""
     if first_word in _UNSUPPORTED_KEYWORDS:
         raise ValueError(f"'{first_word}' is not supported")
     if first_word == "if":
         # Inside a branch that is not taken, the condition may use names that were never set.
-        holds = all(conditions) and bool(Expression(code.removeprefix("if"), file.names).value().all())
-        conditions.append(holds)
+        conditions.append(all(conditions) and _holds(Expression(code.removeprefix("if"), file, allowance)))
     elif code == "else" and conditions:
         conditions[-1] = not conditions[-1]
     elif first_word == "end":
@@ -119,7 +97,12 @@ def _follow_control_flow(file: MatlabFile, code: str, first_word: str, condition
     return True
 
 
-def _carry_out(file: MatlabFile, statement: Statement, code: str, first_word: str) -> None:
+def _holds(condition: Expression) -> bool:
+    value = condition.value()
+    return bool(value.size and value.all())
+
+
+def _carry_out(file: MatlabFile, statement: Statement, code: str, first_word: str, allowance: Allowance) -> None:
     unpacking = _UNPACKING.fullmatch(code)
     if first_word == "function":
         head = _FUNCTION_HEAD.match(code)
@@ -130,63 +113,40 @@ def _carry_out(file: MatlabFile, statement: Statement, code: str, first_word: st
     elif unpacking and unpacking["function"] in _INDEX_FUNCTIONS:
         names = unpacking["names"].replace(",", " ").split()
         _set_column_numbers(file, names, _INDEX_FUNCTIONS[unpacking["function"]])
-    elif _TABLE_START.match(code) and code.endswith("]") and code.count("[") == 1:
-        if STRING_MARK not in code:
-            file.names[first_word], file.lines[first_word] = _read_table(file, statement)
-    elif not _TEXT_ASSIGNMENT.fullmatch(code):
+    else:
+        _assign(file, statement, code, first_word, allowance)
+
+
+def _assign(file: MatlabFile, statement: Statement, code: str, name: str, allowance: Allowance) -> None:
+    opening = opening_of_table(code)
+    if _STRING_ASSIGNMENT.fullmatch(code):
+        _set_other(file, statement, name, ONE_STRING)
+    elif _ONLY_TEXT.fullmatch(code):
+        _set_other(file, statement, name, "it holds text")
+    elif opening:
+        try:
+            file.names[name], file.lines[name] = read_table(file, statement, opening, allowance)
+            file.others.pop(name, None)
+        except FileError as error:
+            if opening == "[" and STRING_MARK not in code:
+                raise
+            # Cells may hold anything, so this is a fault only in a table that the grid needs.
+            _set_other(file, statement, name, "on {}, {}".format(*error.faults[0]))
+    elif _CELL_ASSIGNMENT.fullmatch(code):
+        _set_other(file, statement, name, "its cells are nested, or set one by one")
+    else:
         # Between brackets, a line break separates rows as a semicolon does.
-        Expression(";".join(statement.pieces), file.names).assign()
-        file.lines.setdefault(first_word, [statement.lines[0]])
+        Expression(";".join(statement.pieces), file, allowance).assign()
+        file.others.pop(name, None)
+        file.lines.setdefault(name, [statement.lines[0]])
+
+
+def _set_other(file: MatlabFile, statement: Statement, name: str, reason: str) -> None:
+    file.names.pop(name, None)
+    file.others[name] = reason
+    file.lines[name] = [statement.lines[0]]
 
 
 def _set_column_numbers(file: MatlabFile, names: Iterable[str], function: _IndexFunction) -> None:
     for name, number in zip(names, function.numbers, strict=False):
         file.names[name] = scalar(number)
-
-
-def _read_table(file: MatlabFile, statement: Statement) -> tuple[Floats, list[int]]:
-    """Give the table that a statement `name = [...]` spells out, and the line of each of its rows."""
-    texts = []
-    lines = []
-    for line, piece in zip(statement.lines, statement.pieces, strict=True):
-        after_opening = piece.rpartition("[")[2]
-        inside = after_opening.partition("]")[0]
-        for text in inside.split(";"):
-            if text.replace(",", "").strip():
-                texts.append(text)
-                lines.append(line)
-    if texts:
-        with contextlib.suppress(ValueError):  # arithmetic in a cell, or a fault: both are dealt with row by row
-            return np.loadtxt([text.replace(",", " ") for text in texts], comments=None, ndmin=2), lines
-    table, lines = _read_row_by_row(file, texts, lines)
-    return table, lines or [statement.lines[0]]
-
-
-def _read_row_by_row(file: MatlabFile, texts: list[str], lines: list[int]) -> tuple[Floats, list[int]]:
-    rows = []
-    row_lines = []
-    faults = []
-    for line, text in zip(lines, texts, strict=True):
-        try:
-            row = _read_row(file, text)
-        except ValueError as error:
-            faults.append((f"line {line}", f"a cell is not a number: {error}"))
-            continue
-        if row:
-            rows.append(row)
-            row_lines.append(line)
-    widths = [len(row) for row in rows]
-    usual_width = int(np.bincount(widths).argmax()) if rows else 0
-    for line, width in zip(row_lines, widths, strict=True):
-        if width != usual_width:
-            faults.append((f"line {line}", f"this row has {width} numbers, and the others have {usual_width}"))
-    if faults:
-        raise FileError(file.path, faults)
-    return np.array(rows).reshape(len(rows), usual_width), row_lines
-
-
-def _read_row(file: MatlabFile, text: str) -> list[float]:
-    try:
-        return [float(cell) for cell in text.replace(",", " ").split()]
-    except ValueError:
-        return Expression(f"[{text}]", file.names).value().ravel().tolist()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from enum import IntEnum
 from pathlib import Path
 
@@ -10,13 +11,16 @@ import numpy as np
 from tieline_core.arrays import Floats
 from tieline_core.errors import FileError
 from tieline_core.formats.matpower.case import Case
-from tieline_core.formats.matpower.dc_grids import read_dc_tables, with_dc_grids
+from tieline_core.formats.matpower.dc_grids import with_dc_grids
+from tieline_core.formats.matpower.extra_branches import phase_shifters, with_pandapower_columns
 from tieline_core.formats.matpower.matlab import read_matlab
+from tieline_core.formats.matpower.unread import account_for_unread
+from tieline_core.formats.matpower.variables import MatlabFile
 from tieline_core.grid.checks import checked
 from tieline_core.grid.tables import Branches, Buses, Generators, Grid, Loads, stated_ratings
 
-_UNMODELLED = ("storage", "switch", "bus3p", "line3p", "xfmr3p", "gen3p", "load3p", "shunt3p", "buslink")
-"""Tables of elements that Tieline lacks. To ignore them would be to estimate another grid."""
+_BRANCH_COLUMNS = 21
+"""So many has the `branch` of a solved case. Dialects put converters and controls into further ones."""
 
 
 class _BusType(IntEnum):
@@ -80,7 +84,13 @@ class _DcLine(IntEnum):
 
 def read_matpower(text: str, path: Path) -> Grid:
     """Build a checked grid from the text of a case file, or raise FileError with the lines at fault."""
-    case = Case(read_matlab(text, path))
+    return grid_of_case(read_matlab(text, path), path)
+
+
+def grid_of_case(file: MatlabFile, path: Path) -> Grid:
+    """Build a checked grid from a file's variables, or raise FileError with the rows at fault."""
+    file.find_case()
+    case = Case(file)
     bus = case.table("bus", max(_Bus) + 1)
     gen = case.table("gen", max(_Gen) + 1)
     branch = case.table("branch", max(_Branch) + 1)
@@ -88,47 +98,22 @@ def read_matpower(text: str, path: Path) -> Grid:
     dcline = case.table("dcline", max(_DcLine) + 1, required=False)
     if not len(bus) or not base_mva > 0:
         case.refuse("baseMVA" if len(bus) else "bus", "it needs buses and a base above 0")
-    _note_unusable_entries(case, bus, gen, branch)
+    bus_types = bus[:, _Bus.BUS_TYPE]
+    case.fault("bus", ~np.isin(bus_types, list(_BusType)), "the bus type {} is not 1, 2, 3 or 4", bus_types)
 
     buses = _buses(case, bus, base_mva)
     generators = _generators(case, gen, bus).followed_by(_dcline_terminals(case, dcline, bus))
-    branches = _branches(case, branch, bus)
-    dc_tables = read_dc_tables(case)
-    grid = with_dc_grids(case, dc_tables, Grid(path.stem, base_mva, buses, branches, _loads(bus), generators))
+    branches = with_pandapower_columns(case, _branches(case, branch, bus))
+    branches = branches.followed_by(phase_shifters(case, bus[:, _Bus.BUS_I], first_id=len(branch) + 1))
+    grid = with_dc_grids(case, Grid(path.stem, base_mva, buses, branches, _loads(case, bus), generators))
+    account_for_unread(case)
     if case.faults:
         raise FileError(path, case.faults)
-
-    def place_in_either(row: int, first_name: str, first_table: Floats, second_name: str) -> str:
-        if row < len(first_table):
-            return case.file.place(first_name, row)
-        return case.file.place(second_name, row - len(first_table))
-
-    def place(table: str, row: int) -> str:
-        """Name the line that a row of the grid came from. Most of its tables join two of the file's."""
-        if table == "loads":
-            return place("buses", grid.loads.bus[row])
-        if table == "buses":
-            return place_in_either(row, "bus", bus, dc_tables.buses.name)
-        if table == "branches":
-            return place_in_either(row, "branch", branch, dc_tables.lines.name)
-        if table == "generators":
-            return place_in_either(row, "gen", gen, "dcline")
-        return case.file.place(dc_tables.converters.name, row)
-
-    return checked(grid, path, place)
-
-
-def _note_unusable_entries(case: Case, bus: Floats, gen: Floats, branch: Floats) -> None:
-    for name in _UNMODELLED:
-        if len(case.table(name, 0, required=False)):
-            case.faults.append((case.file.place(name), f"the table '{name}' holds elements that Tieline cannot model"))
-    bus_types = bus[:, _Bus.BUS_TYPE]
-    case.fault("bus", ~np.isin(bus_types, list(_BusType)), "the bus type {} is not 1, 2, 3 or 4", bus_types)
-    for name, status in (("gen", gen[:, _Gen.GEN_STATUS]), ("branch", branch[:, _Branch.BR_STATUS])):
-        case.fault(name, np.isnan(status), "the status is {}", status)
+    return checked(replace(grid, warnings=tuple(case.warnings)), path, case.origin)
 
 
 def _buses(case: Case, bus: Floats, base_mva: float) -> Buses:
+    case.add_origin("buses", "bus", np.arange(len(bus)))
     return Buses.of(
         id=case.whole("bus", bus[:, _Bus.BUS_I]),
         base_kv=bus[:, _Bus.BASE_KV],
@@ -141,19 +126,21 @@ def _buses(case: Case, bus: Floats, base_mva: float) -> Buses:
     )
 
 
-def _loads(bus: Floats) -> Loads:
+def _loads(case: Case, bus: Floats) -> Loads:
     loaded = np.flatnonzero((bus[:, _Bus.PD] != 0) | (bus[:, _Bus.QD] != 0))
+    case.add_origin("loads", "bus", loaded)
     return Loads.of(bus=loaded, p_mw=bus[loaded, _Bus.PD], q_mvar=bus[loaded, _Bus.QD])
 
 
 def _generators(case: Case, gen: Floats, bus: Floats) -> Generators:
     at = case.find("gen", gen[:, _Gen.GEN_BUS], bus[:, _Bus.BUS_I])
     holds_voltage = np.isin(bus[at, _Bus.BUS_TYPE], (_BusType.PV, _BusType.REFERENCE))
+    case.add_origin("generators", "gen", np.arange(len(gen)))
     return Generators.of(
         bus=at,
         p_mw=gen[:, _Gen.PG],
         q_mvar=gen[:, _Gen.QG],
-        in_service=gen[:, _Gen.GEN_STATUS] > 0,
+        in_service=case.is_on("gen", gen[:, _Gen.GEN_STATUS]),
         vm_pu=np.where(holds_voltage, gen[:, _Gen.VG], np.nan),
     )
 
@@ -162,17 +149,23 @@ def _dcline_terminals(case: Case, dcline: Floats, bus: Floats) -> Generators:
     """Give two injections for each line. The estimator needs only to know that its terminals are not passive."""
     sent_mw = dcline[:, _DcLine.PF]
     received_mw = sent_mw * (1 - dcline[:, _DcLine.LOSS1]) - dcline[:, _DcLine.LOSS0]
-    in_service = dcline[:, _DcLine.BR_STATUS] > 0
+    in_service = case.is_on("dcline", dcline[:, _DcLine.BR_STATUS])
     from_bus = case.find("dcline", dcline[:, _DcLine.F_BUS], bus[:, _Bus.BUS_I])
     to_bus = case.find("dcline", dcline[:, _DcLine.T_BUS], bus[:, _Bus.BUS_I])
     from_ends = Generators.of(bus=from_bus, p_mw=-sent_mw, q_mvar=dcline[:, _DcLine.QF], in_service=in_service)
     to_ends = Generators.of(bus=to_bus, p_mw=received_mw, q_mvar=dcline[:, _DcLine.QT], in_service=in_service)
+    case.add_origin("generators", "dcline", np.tile(np.arange(len(dcline)), 2))
     return from_ends.followed_by(to_ends)
 
 
 def _branches(case: Case, branch: Floats, bus: Floats) -> Branches:
     tap = branch[:, _Branch.TAP]
     rating = stated_ratings(branch[:, _Branch.RATE_A])
+    case.add_origin("branches", "branch", np.arange(len(branch)))
+    further = np.flatnonzero(np.nan_to_num(branch[:, _BRANCH_COLUMNS:]).any(axis=1))
+    if len(further):
+        text = f"the columns of branch after the first {_BRANCH_COLUMNS} are not MATPOWER's, and are not read"
+        case.warn("branch", further[0], text)
     return Branches.of(
         id=np.arange(len(branch)) + 1,
         from_bus=case.find("branch", branch[:, _Branch.F_BUS], bus[:, _Bus.BUS_I]),
@@ -182,7 +175,7 @@ def _branches(case: Case, branch: Floats, bus: Floats) -> Branches:
         to_shunt=0.5j * branch[:, _Branch.BR_B],
         ratio=np.where(tap == 0, 1.0, tap),  # MATPOWER gives a line the tap 0
         shift_degree=branch[:, _Branch.SHIFT],
-        in_service=branch[:, _Branch.BR_STATUS] > 0,
+        in_service=case.is_on("branch", branch[:, _Branch.BR_STATUS]),
         from_rating_mva=rating,
         to_rating_mva=rating,
     )

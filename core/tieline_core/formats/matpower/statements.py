@@ -62,13 +62,13 @@ class _Splitter:
         self.statement = Statement()
         self._open_brackets = 0
         self._open_block_comments = 0
-        self._is_continued = False
+        self._continued: list[str] = []  # the code so far of lines that end in three dots
         self._pending_heading: list[str] = []
         self._heading_of_line: dict[int, list[str]] = {}
 
     def is_plain_table_row(self, line: str) -> bool:
         """Say whether the line only adds numbers to an open table, and so changes no other state."""
-        if self._open_brackets <= 0 or self._open_block_comments or self._is_continued or self._pending_heading:
+        if self._open_brackets <= 0 or self._open_block_comments or self._continued or self._pending_heading:
             return False
         return "..." not in line and _ONLY_NUMBERS.fullmatch(line) is not None
 
@@ -81,14 +81,17 @@ class _Splitter:
             self._heading_of_line[number] = self._pending_heading
             self._pending_heading = []
         code = _STRING_OR_COMMENT.sub(lambda found: _REPLACEMENTS[found[0][0]], line)
-        if self._is_continued:
+        if code.endswith(_CONTINUATION_MARK):
+            if not self._continued:
+                self.statement.add(number, "")  # it marks where the joined line starts
+            self._continued.append(code.removesuffix(_CONTINUATION_MARK))
+            return
+        if self._continued:
+            self.statement.pieces.pop()
             number = self.statement.lines.pop()
-            code = f"{self.statement.pieces.pop()} {code}"
-        self._is_continued = code.endswith(_CONTINUATION_MARK)
-        if self._is_continued:
-            self.statement.add(number, code.removesuffix(_CONTINUATION_MARK))
-        else:
-            yield from self._split(number, code)
+            code = " ".join([*self._continued, code])
+            self._continued = []
+        yield from self._split(number, code)
 
     def _note_special_comment(self, line: str) -> None:
         if line == "%{":
@@ -96,7 +99,7 @@ class _Splitter:
         elif line == "%}" and self._open_block_comments:
             self._open_block_comments -= 1
         elif line.startswith(_HEADING_COMMENT):
-            self._pending_heading = line.split()[1:]
+            self._pending_heading = line.removeprefix(_HEADING_COMMENT).partition("%")[0].replace(",", " ").split()
 
     def _split(self, number: int, code: str) -> Iterator[Statement]:
         """Cut a line of code at the separators that stand outside all brackets."""
