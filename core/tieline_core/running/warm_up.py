@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tieline_core.compiled import compile_from_now_on, kernels_are_cached
+from tieline_core.compiled import cache_folder, compile_from_now_on, kernels_are_cached, mark_cache_as_current
 from tieline_core.grid.division import Division, split
 from tieline_core.grid.part import whole
 from tieline_core.grid.tables import Branches, Buses, Grid
@@ -17,8 +17,8 @@ from tieline_core.running.team import InProcessTeam
 
 
 def fill_kernel_cache() -> None:
-    """Compile the loops, unless their cache is up to date."""
-    if not kernels_are_cached():
+    """Compile the loops, unless their cache is up to date, or there is no folder from which others could load them."""
+    if cache_folder() is not None and not kernels_are_cached():
         load_kernels()
 
 
@@ -32,6 +32,7 @@ def load_kernels() -> None:
     team.assign([Meters.of(type=[CODES["vm"]], element=[0]), Meters.of(type=[CODES["vm"]], element=[1])])
     team.estimate([Scan(np.ones(1), np.full(1, 0.01))] * 2)
     _update_a_factor()
+    mark_cache_as_current()
 
 
 def _update_a_factor() -> None:
