@@ -21,8 +21,8 @@ from tieline_core.grid.tables import Grid
 
 _HEAD_LENGTH = 100_000
 """A telling line is sought in so many characters from the start: past long comments, but not through a large file."""
-_PSSE_FIRST_LINE = re.compile(r"\s*(@!|[01][ \t,]+[0-9.]+[ \t,]+[23][0-9][\s,/])")
-"""A comment, or the change code, the base power and the version."""
+_PSSE_START = re.compile(r"""\s*(@!|[01][ \t,]++[0-9.]++([ \t,]+[23][0-9][\s,/]|(.*\n){3} *[0-9]+[ \t,]+['"]))""")
+"""A comment. Or the change code and the base power, and then the version or, after the title, a bus and its name."""
 _OPENDSS_CIRCUIT = re.compile(r"""^[ \t]*new[ \t]+(object *= *)?["']?circuit\.""", re.IGNORECASE | re.MULTILINE)
 _MAT_FILE_START = b"MATLAB "
 _HIGHEST_FREQUENCY = 1000
@@ -113,7 +113,7 @@ TEXT_FORMATS = (
     GridFormat(
         name="a PSS/E RAW file",
         rank=2,
-        recognises=lambda source: source.suffix == ".raw" or bool(_PSSE_FIRST_LINE.match(source.text)),
+        recognises=lambda source: source.suffix == ".raw" or bool(_PSSE_START.match(source.text)),
         read=_read_psse,
     ),
     GridFormat(

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from tieline_core.errors import FileError
+from tieline_core.errors import FileError, printable
+from tieline_core.formats.psse.branch_names import BranchNames
 from tieline_core.formats.psse.dc_lines import add_lcc_line, add_vsc_line, check_multi_terminal_line
 from tieline_core.formats.psse.elements import Bus, BusType, Circuit, Elements, held_voltage, ratings_of
 from tieline_core.formats.psse.lines import Line, RecordError
@@ -31,7 +33,8 @@ def read_psse(text: str, path: Path) -> Grid:
     file = RawFile(text, path)
     elements = Elements()
     transformers = Transformers(file)
-    reader = _RecordReader(file, elements, transformers)
+    names = BranchNames()
+    reader = _RecordReader(file, elements, transformers, names)
     # Other records refer to these, so a fault here would only cause more faults there.
     _read_sections(file, {"bus": reader.bus, "impedance correction": transformers.add_table})
     _read_sections(
@@ -52,7 +55,9 @@ def read_psse(text: str, path: Path) -> Grid:
             "substation": check_substation,
         },
     )
-    return elements.with_tap_changers(checked(elements.grid(path.stem, file.base_mva), path, elements.place))
+    grid = elements.with_tap_changers(checked(elements.grid(path.stem, file.base_mva), path, elements.place))
+    warnings = [printable(f"{path}: {warning}") for warning in (*file.warnings, *names.warnings())]
+    return replace(grid, warnings=(*grid.warnings, *warnings))
 
 
 def _read_sections(file: RawFile, readers: dict[str, Callable[..., None]]) -> None:
@@ -73,10 +78,11 @@ def _read_sections(file: RawFile, readers: dict[str, Callable[..., None]]) -> No
 class _RecordReader:
     """Each method takes the lines of one kind of AC record, and adds what they describe to the elements."""
 
-    def __init__(self, file: RawFile, elements: Elements, transformers: Transformers) -> None:
+    def __init__(self, file: RawFile, elements: Elements, transformers: Transformers, names: BranchNames) -> None:
         self._file = file
         self._elements = elements
         self._transformers = transformers
+        self._names = names
 
     def bus(self, line: Line) -> None:
         bus = Bus(
@@ -86,6 +92,7 @@ class _RecordReader:
             area=str(line.whole("AREA", 1)),
             vm_pu=line.number("VM", 1.0) or 1.0,
             va_degree=line.number("VA", 0.0),
+            shunt=line.pair("GL", "BL") / self._file.base_mva,  # up to version 30
         )
         self._elements.add_bus(line, bus)
 
@@ -148,14 +155,14 @@ class _RecordReader:
             in_service=line.code("ST", 1, 0, highest_status) > 0,
         )
         ratings = ratings_of(line, self._file.rates_lines_by_current, from_bus=from_bus, to_bus=to_bus)
-        self._elements.add_branch(line, _branch_name(line, [from_bus, to_bus]), from_bus, to_bus, circuit, ratings)
+        self._elements.add_branch(line, self._names.new(line, [from_bus, to_bus]), from_bus, to_bus, circuit, ratings)
 
     def transformer(self, head: Line, impedances: Line, *windings: Line) -> None:
         """Add one branch for two windings. For three, add a star bus and a branch to it from each winding's bus."""
         ends = [self._elements.bus(head, field) for field in "IJK"[: len(windings)]]
         base_kv = [bus.base_kv for bus in ends]
         circuits = self._transformers.circuits(head, impedances, windings, base_kv)
-        name = _branch_name(head, ends)
+        name = self._names.new(head, ends)
         by_current = self._file.rates_transformers_by_current
         first_row = self._elements.branch_count
         if len(windings) == 2:
@@ -177,9 +184,3 @@ class _RecordReader:
         if in_service and line.whole("J", 0):
             raise RecordError(line, f"Tieline cannot model the series element of FACTS device '{line.text('NAME')}'")
         self._elements.add_generator(line, bus, 0j, in_service, held_voltage(line, bus, "VSET", "REMOT"))
-
-
-def _branch_name(line: Line, ends: list[Bus]) -> str:
-    """Join the buses and the circuit with underscores, since a spreadsheet would take 1-2-1 for a date."""
-    bus_numbers = [str(bus.id) for bus in ends]
-    return "_".join([*bus_numbers, line.text("CKT", "1")])

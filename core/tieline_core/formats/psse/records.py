@@ -1,51 +1,25 @@
 """A PSS/E RAW file as sections of records.
 
-After a head of three lines come the sections, in a fixed order and without titles. A line that starts with 0 ends a
-section, and one that starts with Q ends the file. Most records have one line. For the others, the first line tells how
-many follow, or they have closing lines of their own.
+After a head of three lines come the sections, in their version's order and without titles. A line that starts with 0
+ends a section, and one that starts with Q ends the file. Most records have one line. For the others, the first line
+tells how many follow, or they have closing lines of their own.
 """
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import tee
 from pathlib import Path
 from typing import NoReturn
 
 from tieline_core.errors import FileError
+from tieline_core.formats.psse.fields import END_OF_FILE, END_OF_SECTION, Fields, numbered_lines, split
 from tieline_core.formats.psse.lines import Line, RecordError, layout_of
+from tieline_core.formats.psse.sections import OPTIONAL_SECTIONS, UNUSED_SECTIONS, section_closed_by, sections_of
+from tieline_core.formats.psse.versions import VERSIONS, version_of
 
-VERSIONS = (33, 34, 35)
-_SECTIONS = (
-    "bus",
-    "load",
-    "fixed shunt",
-    "generator",
-    "branch",
-    "switching device",
-    "transformer",
-    "area",
-    "two-terminal DC line",
-    "VSC DC line",
-    "impedance correction",
-    "multi-terminal DC line",
-    "multi-section line",
-    "zone",
-    "inter-area transfer",
-    "owner",
-    "FACTS device",
-    "switched shunt",
-    "GNE device",
-    "induction machine",
-    "substation",
-)
-_SECTIONS_SINCE_34 = ("switching device", "substation")
-_OPTIONAL_SECTIONS = ("GNE device", "induction machine", "substation")
-"""A file may end before any of these, even without a closing Q."""
-_END_OF_SECTION = "0"
-_END_OF_FILE = "Q"
 _TITLE_LINES = 2
 _DEFAULT_ZERO_IMPEDANCE = 1e-4
 """PSS/E's default for THRSHZ, in per unit."""
@@ -53,8 +27,6 @@ _NUMBERS_PER_POINT = 3
 _POINTS_PER_LINE = 6
 """From version 34 on, a point of an impedance correction table is a tap and a complex factor, and six fill a line."""
 
-_FIELD = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^\s,/'"]+)|(?=,))\s*,?""")
-"""Text in either kind of quotes, a bare word, or nothing before a comma. Commas or spaces separate fields."""
 _THRESHOLD = re.compile(r"THRSHZ\s*=\s*([0-9]*\.?[0-9]+(?:E[-+]?[0-9]+)?)", re.IGNORECASE)
 
 
@@ -72,9 +44,11 @@ class RawFile:
         self.rates_transformers_by_current = False
         self.rates_lines_by_current = False
         """Such a rating is the MVA that the current would carry at the base voltage."""
-        self._unread = _without_comment_lines(text)
+        self.warnings: list[str] = []
+        self._unread = numbered_lines(text)
         self._last_row = 0
         self._last_text = ""
+        self._last_fields = Fields([], (), "")
         try:
             self._read_head()
             self._read_sections()
@@ -89,87 +63,94 @@ class RawFile:
         for row, text in self._unread:
             self._last_row = row
             self._last_text = text
-            fields = self._split(text)
-            if fields or may_be_blank:
-                return Line(kind, row, fields, layout_of(kind, self.version))
+            self._last_fields = split(text) or self._refuse("a quotation mark is not closed")
+            if self._last_fields.texts or may_be_blank:
+                return Line(kind, row, self._last_fields.texts, self._layout_of_last_line(kind))
         return None
 
-    def _split(self, text: str) -> list[str]:
-        """Give a line's fields, up to the slash that starts a comment."""
-        fields = []
-        at = 0
-        while found := _FIELD.match(text, at):
-            fields.append((found[1] or found[2] or found[3] or "").strip())
-            at = found.end()
-        rest = text[at:].lstrip()
-        if rest and not rest.startswith("/"):
-            self._refuse("a quotation mark is not closed")
-        return fields
+    def _layout_of_last_line(self, kind: str) -> dict[str, int]:
+        """A switched shunt's layout changed three times, and a wrong one would take another number for its Mvar.
+
+        Each has the quoted name RMIDNT in a place of its own, so the line itself shows which it has.
+        """
+        if kind == "switched shunt":
+            for version in (self.version, *VERSIONS):
+                layout = layout_of(kind, version)
+                if layout["RMIDNT"] in self._last_fields.quoted:
+                    return layout
+        return layout_of(kind, self.version)
 
     def _required_line(self, kind: str, may_be_blank: bool = False) -> Line:
         line = self._next_line(kind, may_be_blank)
-        if line is None or line.fields == [_END_OF_FILE]:
+        if line is None or line.fields == [END_OF_FILE]:
             self._refuse(f"the file ends where a line of {kind} data should follow")
         return line
 
-    def _is_mark(self, line: Line, mark: str) -> bool:
-        """Say whether the line that was read last starts with a closing mark. In quotes, that would be a name."""
-        return line.fields[0].upper() == mark and self._last_text.lstrip()[0] not in "'\""
+    def _is_at(self, mark: str) -> bool:
+        """Say whether the line that was read last starts with this closing mark."""
+        return self._last_fields.is_mark(mark)
 
     def _read_head(self) -> None:
         head = self._required_line("case")
-        self.version = head.whole("REV", 0)
         self.base_mva = head.positive("SBASE", self.base_mva)
-        if self.version not in VERSIONS:
-            stated = f"version {self.version}" if self.version else "no version"
-            self._refuse(f"it states {stated} of the PSS/E RAW format; save it as version 33, 34 or 35")
         if head.flag("IC", 0):
             self._refuse("IC is 1, so it holds changes to another case; save the whole case")
         self.rates_transformers_by_current = head.number_or_nan("XFRRAT") > 0
         self.rates_lines_by_current = head.number_or_nan("NXFRAT") > 0
         for _ in range(_TITLE_LINES):
             next(self._unread, None)
+        self._unread, ahead = tee(self._unread)
+        self.version, is_stated = version_of(head, self._last_fields.comment, (text for _, text in ahead))
+        if not is_stated:
+            self.warnings.append(f"it states no version, and is read as version {self.version}, whose layout it has")
 
     def _read_sections(self) -> None:
-        sections = [name for name in _SECTIONS if self.version >= 34 or name not in _SECTIONS_SINCE_34]
+        sections = sections_of(self.version)
         for section in sections:
             line = self._next_line(section)
             if section == "bus" and self.version >= 34:
                 line = self._skip_system_wide_data(line)
-            if line is None and section in _OPTIONAL_SECTIONS:
+            if line is None and section in OPTIONAL_SECTIONS:
                 return
-            closing_mark = self._read_section(section, line)
-            if closing_mark == _END_OF_FILE:
+            self._read_section(section, line)
+            if self._is_at(END_OF_FILE):
                 return
-        line = self._next_line("end")
-        while line and not self._is_mark(line, _END_OF_FILE):
-            if not self._is_mark(line, _END_OF_SECTION):
+            self._check_closing_comment(section)
+        while self._next_line("end") and not self._is_at(END_OF_FILE):
+            if not self._is_at(END_OF_SECTION):
                 self._refuse(f"version {self.version} has no data after its {sections[-1]} section")
-            line = self._next_line("end")
 
-    def _read_section(self, section: str, line: Line | None) -> str:
-        """Read a section's records from its first line on, and give the mark that closes it."""
+    def _read_section(self, section: str, line: Line | None) -> None:
+        """Read a section's records, from its first line to the mark that closes it."""
         while True:
             if line is None:
                 self._refuse(f"the file ends in the {section} data, with no closing Q: it seems to be cut short")
-            if self._is_mark(line, _END_OF_FILE):
-                return _END_OF_FILE
-            if self._is_mark(line, _END_OF_SECTION):
-                return _END_OF_SECTION
+            if self._is_at(END_OF_FILE) or self._is_at(END_OF_SECTION):
+                return
             self.records[section].append([line, *self._rest_of_record(line)])
             line = self._next_line(section)
+
+    def _check_closing_comment(self, section: str) -> None:
+        """Only their order says what sections are. If one is missing, equipment could pass for zones, and vanish."""
+        named = section_closed_by(self._last_fields.comment)
+        if named in (None, section, *UNUSED_SECTIONS) or not self.records[section]:
+            return
+        cause = f"its comment closes {named} data, but version {self.version} has its {section} data here"
+        if section in UNUSED_SECTIONS:
+            self._refuse(f"{cause}; a section is missing or out of order")
+        self.warnings.append(f"line {self._last_row}: {cause}, and they are read as that")
 
     def _skip_system_wide_data(self, line: Line | None) -> Line | None:
         """Take THRSHZ from the lines that start with a keyword, and give the first line of the bus data.
 
         Not every writer has this section.
         """
-        while line and line.fields[0][:1].isalpha() and not self._is_mark(line, _END_OF_FILE):
+        while line and self._last_fields.starts_with_keyword:
             threshold = _THRESHOLD.search(self._last_text)
             if threshold:
                 self.zero_impedance = float(threshold[1])
             line = self._next_line("bus")
-        if line and self._is_mark(line, _END_OF_SECTION):
+        if line and self._is_at(END_OF_SECTION):
             return self._next_line("bus")
         return line
 
@@ -220,17 +201,10 @@ class RawFile:
         lines = []
         for kind in ("node", "substation switch", "terminal"):
             line = self._required_line(kind)
-            while not self._is_mark(line, _END_OF_SECTION):
+            while not self._is_at(END_OF_SECTION):
                 lines.append(line)
                 line = self._required_line(kind)
         return lines
-
-
-def _without_comment_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Give each line that is no comment, with its number."""
-    for row, line in enumerate(text.split("\n"), 1):
-        if not line.lstrip().startswith("@!"):
-            yield row, line
 
 
 def _has_layout_of_35(winding: Line) -> bool:

@@ -107,11 +107,11 @@ class Transformers:
         self._tables: dict[int, _CorrectionTable] = {}
 
     def add_table(self, *lines: Line) -> None:
-        """Keep the impedance correction table of one record. Its factors are real in version 33, and else complex."""
+        """Keep the impedance correction table of one record. Its factors are complex from version 34 on."""
         numbers = []
         for line in lines:
             numbers += [line.parse(field or "0", "a point") for field in line.fields]
-        numbers_per_point = 2 if self._file.version == 33 else 3
+        numbers_per_point = 2 if self._file.version <= 33 else 3
         table = _CorrectionTable([], [])
         for start in range(1, len(numbers), numbers_per_point):  # the table's own number comes first
             tap, *parts = numbers[start : start + numbers_per_point]
