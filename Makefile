@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint compiled
+.PHONY: demo test test-slow test-lowest test-newest lint compiled
 
 demo: .venv/installed
 	$(BIN)/tieline demo --out out/demo
@@ -16,6 +16,12 @@ test: compiled
 
 test-slow: compiled
 	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m slow
+
+test-lowest: .venv/installed-dev
+	$(BIN)/python .ci/versions.py lowest
+
+test-newest: .venv/installed-dev
+	$(BIN)/python .ci/versions.py newest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
