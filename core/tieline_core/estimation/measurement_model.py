@@ -29,6 +29,11 @@ _STIFFNESS = 1e6
 """Of a stiff row on a typical branch, over the usual weight. It is met in a step or two, and ten digits are left."""
 _LEAST_STIFFNESS = 1e3
 """The same on a very short branch, whose own admittance already makes the row steep."""
+_MOST_OVER_LEVEL = 1e12
+"""Of a stiff row's terms in the gain matrix, over the weight of all voltmeters, which alone hold the voltages' level.
+Beyond it their rounding errors drown that level. Only a coupled line gets there: any other so short is a switch."""
+_LEAST_COUPLED_STIFFNESS = 10
+"""Over the usual weight. With less, the row would hardly be met at all."""
 _SWITCH_STIFFNESS = 1e8
 """The same for Ohm's law across a switch, which must outweigh the stiff rows at its ends."""
 _STIFF_BELOW = 1e-3
@@ -69,7 +74,7 @@ class MeasurementModel:
         self.distrusted = np.zeros(network.node_count, dtype=bool)
         """Buses at a branch whose status is in doubt, where the model's zero injection would be wrong."""
         self._row_stiffness = np.empty(0)
-        self._stiffness_is_for = np.nan
+        self._stiffness_is_for = (np.nan, np.nan)
         self._admittances = self.equations.entries.admittance.copy()
         self._losses = self.equations.entries.loss.copy()
 
@@ -167,11 +172,14 @@ class MeasurementModel:
         entries.admittance[:] = np.where(is_ideal[entries.pair] & in_ohms_law, 0, self._admittances)
         entries.loss[:] = np.where(is_ideal[entries.pair], 0, self._losses)
 
-    def weigh(self, sigmas: Floats, active: Bools, usual_weight: float) -> Weighting:
-        """The weights for these sigmas, by row. `usual_weight` is that of a typical power meter."""
-        if usual_weight != self._stiffness_is_for:
-            self._row_stiffness = self._stiffness(usual_weight)
-            self._stiffness_is_for = usual_weight
+    def weigh(self, sigmas: Floats, active: Bools, usual_weight: float, level_weight: float = np.inf) -> Weighting:
+        """The weights for these sigmas, by row.
+
+        `usual_weight` is that of a typical power meter, and `level_weight` that of all voltmeters together.
+        """
+        if (usual_weight, level_weight) != self._stiffness_is_for:
+            self._row_stiffness = self._stiffness(usual_weight, level_weight)
+            self._stiffness_is_for = (usual_weight, level_weight)
         stiffness = self._row_stiffness
         variances = np.where(active, sigmas, np.inf) ** 2
         is_stiff = variances * stiffness < _STIFF_BELOW
@@ -198,7 +206,7 @@ class MeasurementModel:
         excess[targets[rows] <= 0] = 1.0
         in_gain[self._across_rows] = np.where(self.equations.axis[rows] == 0, in_gain[rows] * excess, 0.0)
 
-    def _stiffness(self, usual_weight: float) -> Floats:
+    def _stiffness(self, usual_weight: float, level_weight: float) -> Floats:
         """By row: its weight in the gain matrix if it is stiff. A row with steeper derivatives needs less."""
         equations = self.equations
         admittance = 1 / self.network.part.typical_impedance
@@ -206,5 +214,8 @@ class MeasurementModel:
         steepness[equations.quantity == terminals.ELSEWHERE] = admittance
         most = _STIFFNESS * max(admittance, 1) ** 2
         stiffness = usual_weight * np.clip(_STIFFNESS * (admittance / steepness) ** 2, _LEAST_STIFFNESS, most)
+        coupled = np.isin(equations.node, self.network.part.grid.admittances.bus)
+        bearable = np.maximum(_MOST_OVER_LEVEL * level_weight / steepness**2, _LEAST_COUPLED_STIFFNESS * usual_weight)
+        stiffness[coupled] = np.minimum(stiffness, bearable)[coupled]
         stiffness[self.switch_rows] = _SWITCH_STIFFNESS * usual_weight * admittance**2
         return stiffness

@@ -71,6 +71,8 @@ class Observability:
     """Whether any island of any area has an angle reading, and a current's angle."""
     usual_weight: float
     """That of a typical power meter."""
+    level_weight: float
+    """That of all voltmeters together, or infinity if there is none."""
     reading_count: int
     degrees_of_freedom: int
     missing: int
@@ -217,6 +219,7 @@ async def analyse_observability(
         any_angles=bool(counts.any_voltage_angles or counts.any_current_angles),
         any_current_angles=bool(counts.any_current_angles),
         usual_weight=counts.usual_weight(part.typical_impedance),
+        level_weight=float(counts.voltmeter_weight) or np.inf,
         reading_count=int(counts.readings),
         degrees_of_freedom=int(counts.rows - rank),
         missing=missing,

@@ -246,7 +246,7 @@ class Solver:
             self.model.aim_currents(self.targets, self.sigmas, rows, weak_only=not aim_all_currents)
             self.gauss_newton.angle_rows = self.model.wrapping_rows()
         self._needs_weights = False
-        return self.model.weigh(self.sigmas, rows, self.observability.usual_weight)
+        return self.model.weigh(self.sigmas, rows, self.observability.usual_weight, self.observability.level_weight)
 
     async def start(self, present: Bools, damped: bool = False, huber: bool = False) -> None:
         """Begin again from the readings alone. `damped` and `huber` are for where full steps run away."""

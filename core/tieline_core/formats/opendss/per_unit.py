@@ -109,9 +109,12 @@ def _base_voltages(circuit: Circuit, buses: list[str]) -> dict[str, float]:
 
 def _voltage_level(to_ground: list[complex]) -> float:
     """Return a bus's line-to-line voltage. That of a delta whose ground lies off its centre is taken between nodes."""
-    as_wye = np.sqrt(3) * max(abs(voltage) for voltage in to_ground)
-    between = max(abs(one - other) for one in to_ground for other in to_ground)
-    return between if as_wye > _OFF_CENTRE * between > as_wye / 2 else as_wye
+    highest = max(abs(voltage) for voltage in to_ground)
+    live = [voltage for voltage in to_ground if abs(voltage) >= highest / 2]
+    as_wye = np.sqrt(3) * highest
+    between = max(abs(one - other) for one in live for other in live)
+    # Nodes that are nearly in phase say nothing of the level.
+    return between if as_wye / 2 < _OFF_CENTRE * between < as_wye else as_wye
 
 
 def _spread_along_lines(circuit: Circuit, bases: dict[str, float]) -> dict[str, float]:
