@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 import tieline
-from helpers import ROOT, cli, phasors, refusal, run, shared_data, statuses, summary_in, with_switching
+from helpers import ROOT, case, cli, phasors, refusal, run, shared_data, statuses, summary_in, with_switching
+from tieline.launcher.session import Session
+from tieline_core.grid.division import Division
+from tieline_core.methods.options import Options
+from tieline_core.running.team import InProcessTeam
 
 CASES = sorted(path.parent.name for path in (ROOT.parent / "shared/data/power-grid-model").glob("*/input.json"))
 
@@ -14,17 +18,28 @@ INCONSISTENT = ("grid3-no-capacitance", "grid3-with-capacitance")
 """The source's sensor and that of its only line are 100 sigmas apart. WLS averages them, and robust rejects one."""
 
 
-def read(folder, data, **head):
+def write(path, data, **head):
     document = {"version": "1.0", "type": "input", "is_batch": False, "attributes": {}, "data": data} | head
-    (folder / "input.json").write_text(json.dumps(document))
-    return tieline.read_grid(folder / "input.json")
+    path.write_text(json.dumps(document))
+    return path
 
 
-def oracle(folder, calculation):
+def read(folder, data, **head):
+    return tieline.read_grid(write(folder / "input.json", data, **head))
+
+
+def read_batch(folder, grid, scenarios, **head):
+    path = write(folder / "update.json", scenarios, **{"type": "update", "is_batch": True} | head)
+    return tieline.read_measurements(path, grid)
+
+
+def oracle(folder, calculation, hertz=50, is_batch=False):
     pgm = pytest.importorskip("power_grid_model")
     utils = pytest.importorskip("power_grid_model.utils")
-    model = pgm.PowerGridModel(utils.json_deserialize((folder / "input.json").read_text()))
-    return getattr(model, f"calculate_{calculation}")(calculation_method="newton_raphson", error_tolerance=1e-10)
+    model = pgm.PowerGridModel(utils.json_deserialize((folder / "input.json").read_text()), hertz)
+    updates = utils.json_deserialize((folder / "update.json").read_text()) if is_batch else None
+    calculate = getattr(model, f"calculate_{calculation}")
+    return calculate(calculation_method="newton_raphson", error_tolerance=1e-10, update_data=updates)
 
 
 def voltage_error(grid, result, nodes):
@@ -161,10 +176,10 @@ def network(tap_side=0, tap_pos=3, tap_min=-5, tap_max=7):
     }
 
 
-def metered(folder, data):
+def metered(folder, data, hertz=50):
     """Exact sensors of every kind from power-grid-model's power flow, and that flow."""
     read(folder, data)
-    flow = oracle(folder, "power_flow")
+    flow = oracle(folder, "power_flow", hertz)
     row = {int(row["id"]): row for table in flow.values() for row in table}
     places = [(10, 2, ""), (30, 3, ""), (31, 4, ""), (32, 4, ""), (37, 4, ""), (36, 5, ""), (6, 9, "")]
     places += [(20, 0, "_from"), (25, 1, "_to"), (21, 6, "_1"), (21, 7, "_2"), (21, 8, "_3")]
@@ -274,15 +289,15 @@ def test_one_metered_appliance_of_two_is_not_the_total(tmp_path, other):
     assert statuses(run(grid, grid.readings)) == ["ok", "unobservable"]
 
 
-def test_local_angle_without_a_voltmeter(tmp_path):
+@pytest.mark.parametrize("areas", [1, [0, 1]])
+def test_local_angle_without_a_voltmeter(tmp_path, areas):
     sensor = {"id": 9, "measured_object": 3, "measured_terminal_type": 1, "angle_measurement_type": 0}
     sensor |= {"i_measured": 100, "i_sigma": 0.1, "i_angle_measured": 0.3 - np.pi, "i_angle_sigma": 0.01}
     grid = read(tmp_path, feeder(sym_current_sensor=[sensor]))
-    # The node is 2.7% below its rating, which may move the current and its angle by a tenth of their sigmas.
-    voltages = phasors(run(grid, grid.readings)) * 1e4
+    voltages = phasors(run(grid, grid.readings, areas)) * 1e4
     current = (voltages[0] - voltages[1]) / (1 + 2j) / 3**0.5
-    assert abs(current) == pytest.approx(100, abs=0.01)
-    assert np.angle(voltages[1] / current) == pytest.approx(0.3, abs=0.001)
+    assert abs(current) == pytest.approx(100, abs=1e-6)
+    assert np.angle(voltages[1] / current) == pytest.approx(0.3, abs=1e-8)
 
 
 def test_compact_form_and_commands(tmp_path):
@@ -300,8 +315,9 @@ def test_compact_form_and_commands(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "change", "message"),
     [
-        ("asym_line", {"id": 50}, "asym_line 50: Tieline cannot model"),
-        ("asym_power_sensor", {"id": 50}, "asym_power_sensor 50: Tieline cannot model"),
+        ("dc_line", {"id": 50}, "dc_line 50: Tieline cannot model"),
+        ("asym_line", branch(50, 1, 2), "asym_line with id 50: r_aa is missing"),
+        ("asym_voltage_sensor", {"id": 50, "measured_object": 1, "u_measured": [1, 2]}, "each of three phases"),
         ("line", {"to_node": 4}, "line with id 3: to_node is source with id 4, which is no node"),
         ("line", {"r1": None}, "line with id 3: r1 is missing"),
         ("line", {"x1": "2,5"}, "line with id 3: x1 is '2,5', not a finite number"),
@@ -335,3 +351,190 @@ def test_tap_and_status_readings_give_the_power_flow_of_the_edited_input(tmp_pat
     assert "bad" not in statuses(result, "measurements")
     loading = result.branches.set_index("branch").loading_percent
     assert loading["20"] == pytest.approx(100 * flow["transformer"][0]["loading"], rel=1e-3)
+
+
+def test_the_frequency_sets_the_charging_of_lines_and_asymmetric_lines(tmp_path):
+    data = network()
+    pairs = [(first + second) for first in "abcn" for second in "abcn" if first >= second]
+    matrix = {f"{letter}_{pair}": 0.9 if pair[0] == pair[1] else 0.2 for letter in "rx" for pair in pairs}
+    three_wires = {name: value for name, value in matrix.items() if "n" not in name}
+    farads = {f"c_{pair}": 3e-6 if pair[0] == pair[1] else -4e-7 for pair in pairs if "n" not in pair}
+    data["asym_line"] = [branch(26, 2, 3, **matrix, c0=1e-6, c1=2e-6), branch(27, 2, 3, **three_wires, **farads)]
+    data, flow = metered(tmp_path, data, hertz=60)
+    at_50 = read(tmp_path, data)
+    at_60 = tieline.read_grid(tmp_path / "input.json", frequency=60)
+    assert not at_60.warnings
+    assert run(at_60, at_60.readings, method="wls").summary["objective"] < 1e-3
+    assert voltage_error(at_60, run(at_60, at_60.readings, [0, 0, 1, 2, 2, 1, 2, 1]), nodes_of(flow)) < 1e-5
+    assert run(at_50, at_50.readings, method="wls").summary["objective"] > 100
+
+
+def test_asymmetric_sensors_weigh_as_in_its_balanced_estimate(tmp_path):
+    data, _ = metered(tmp_path, network())
+    del data["sym_current_sensor"], data["sym_power_sensor"][1]
+    noise = np.random.default_rng(2)
+    data["asym_power_sensor"] = data["sym_power_sensor"][::2]
+    del data["sym_power_sensor"][::2]
+    for sensor in data["asym_power_sensor"]:
+        for name in ("p_measured", "q_measured"):
+            sensor[name] = (sensor[name] / 3 + noise.normal(0, 5e4, 3)).tolist()
+    data["asym_power_sensor"][0] |= {"p_sigma": [1e3, 2e3, 9e3], "q_sigma": [4e3, 1e3, 1e3]}
+    voltage = data["sym_voltage_sensor"].pop()
+    data["asym_voltage_sensor"] = [
+        voltage | {"u_measured": [voltage["u_measured"] / size for size in (1.7, 1.72, 1.75)]}
+    ]
+    grid = read(tmp_path, data)
+    expected = nodes_of(oracle(tmp_path, "state_estimation"))
+    for areas in (1, [0, 0, 1, 2, 2, 1, 2, 1]):
+        assert voltage_error(grid, run(grid, grid.readings, areas, method="wls"), expected) < 1e-6
+
+
+def with_phasors(angle_type, angles):
+    voltage = {"u_sigma": 10, "u_measured": [5800, 5700, 5850], "u_angle_measured": [0.1, -2.05, 2.2]}
+    current = {"id": 9, "measured_object": 3, "measured_terminal_type": 0, "angle_measurement_type": angle_type}
+    current |= {"i_measured": [90, 100, 120], "i_sigma": 1, "i_angle_measured": angles, "i_angle_sigma": 0.01}
+    voltages = [{"id": 8, "measured_object": 1} | voltage]
+    return feeder(sym_voltage_sensor=[], asym_voltage_sensor=voltages, asym_current_sensor=[current])
+
+
+@pytest.mark.parametrize("angle_type", [0, 1])
+def test_of_asymmetric_phasors_the_positive_sequence_counts(tmp_path, angle_type):
+    grid = read(tmp_path, with_phasors(angle_type, [0.3, -1.7, 2.3]))
+    expected = nodes_of(oracle(tmp_path, "state_estimation"))
+    for areas in (1, [0, 1]):
+        assert voltage_error(grid, run(grid, grid.readings, areas), expected) < 1e-8
+    assert not grid.readings.warnings
+
+
+def test_equal_local_angles_are_each_against_their_own_phase(tmp_path):
+    scan = read(tmp_path, with_phasors(0, [0.3, 0.3, 0.3])).readings
+    assert scan.values[2:] == pytest.approx([0.310 / 3, np.degrees(0.3)])
+    assert scan.sigmas[2] == pytest.approx(1e-3 / 3**0.5)
+    assert "its own phase's voltage" in scan.warnings[0]
+
+
+def test_a_node_sensor_that_lifts_a_zero_injection_is_named(tmp_path):
+    scan = read(tmp_path, feeder((2, 9, -1e6, 1e4), sym_load=[], sym_gen=[])).readings
+    assert "no appliance in service: sensor 10" in scan.warnings[0]
+
+
+def test_reversed_loads_are_told_this_formats_signs(tmp_path):
+    grid = read(tmp_path, feeder((5, 4, -2e6, 1e4), (3, 0, 2.04e6, 1e5), (3, 1, -2e6, 1e4), sym_gen=[]))
+    assert "a sensor on a load or a shunt counts consumption as positive" in str(run(grid, grid.readings).error)
+
+
+def series(grid, given, areas, method):
+    division = Division(tuple(map(str, range(max(areas) + 1))), np.array(areas))
+    with Session(grid, division, Options(method=method), InProcessTeam) as session:
+        return [session.estimate(scan) for scan in given.scans()]
+
+
+@pytest.mark.parametrize("name", ["distribution-case", "sensor-update-nr", "dummy-test-sym"])
+def test_validation_case_with_updates_or_asymmetric_sensors(name):
+    folder = shared_data("power-grid-model-more") / name
+    grid = tieline.read_grid(folder / "input.json")
+    if (folder / "update_batch.json").exists():
+        given = tieline.read_measurements(folder / "update_batch.json", grid)
+        outputs = json.loads((folder / "sym_output_batch.json").read_text())["data"]
+    else:
+        given = grid.readings
+        outputs = [json.loads((folder / "sym_output.json").read_text())["data"]]
+    count = len(grid.buses)
+    for areas in (1, 3):
+        results = series(grid, given, [bus * areas // count for bus in range(count)], "wls")
+        for result, output in zip(results, outputs, strict=True):
+            assert voltage_error(grid, result, [node for node in output["node"] if node["energized"]]) < 1e-7
+
+
+SCENARIOS = [
+    {"line": [{"id": 23, "from_status": 1, "to_status": 1}], "transformer": [{"id": 20, "tap_pos": 30}]},
+    {},
+    {"three_winding_transformer": [{"id": 21, "tap_pos": -2}], "shunt": [{"id": 30, "status": 0}]},
+    {"sym_load": [{"id": 34, "status": 0}, {"id": 31, "status": 0}], "shunt": [{"id": 30, "b1": 1e-3}]},
+    {"sym_load": [{"id": 38, "status": 1}], "line": [{"id": 22, "from_status": None}]},
+    {"sym_power_sensor": [{"id": 200, "p_sigma": 1e3, "q_sigma": 3e5}, {"id": 207, "power_sigma": "inf"}]},
+]
+
+
+@pytest.mark.parametrize("areas", [[0] * 8, [0, 0, 1, 2, 2, 1, 2, 1]])
+def test_each_scenario_is_the_input_with_that_update_alone(tmp_path, areas):
+    data = network(tap_side=1)
+    data["line"][1]["from_status"] = 0
+    # With a link, power-grid-model's own iteration does not settle on sensors that fit badly.
+    data["line"].append(data["line"][0] | data.pop("link")[0])
+    data["sym_load"].append({"id": 38, "node": 3, "status": 0, "type": 0})
+    data, _ = metered(tmp_path, data)
+    del data["sym_current_sensor"], data["sym_power_sensor"][1]
+    sensor = {"id": 250, "measured_object": 38, "measured_terminal_type": 4, "power_sigma": 1e4}
+    data["sym_power_sensor"].append(sensor | {"p_measured": 3e5, "q_measured": 1e5})
+    grid = read(tmp_path, data)
+    results = series(grid, read_batch(tmp_path, grid, SCENARIOS), areas, "wls")
+    expected = oracle(tmp_path, "state_estimation", is_batch=True)["node"]
+    for result, nodes in zip(results, expected, strict=True):
+        assert voltage_error(grid, result, nodes_of({"node": nodes})) < 1e-6
+
+
+def test_a_source_may_be_switched_off_beside_another(tmp_path):
+    sources = [{"id": 4, "node": 1, "status": 1}, {"id": 20, "node": 2, "status": 1}]
+    grid = read(tmp_path, feeder(source=sources, sym_load=[], sym_gen=[]))
+    (result,) = series(grid, read_batch(tmp_path, grid, [{"source": [{"id": 20, "status": 0}]}]), [0, 1], "robust")
+    assert result.vm == pytest.approx([1, 1])
+
+
+def test_updates_in_the_compact_form_without_ids_and_by_phase(tmp_path):
+    grid = read(tmp_path, with_phasors(1, [0, -2 * np.pi / 3, 2 * np.pi / 3]))
+    scenarios = [{"asym_current_sensor": [[[None, 130, None]]]}, {"sym_gen": [{"id": 7, "p_specified": 5}]}]
+    given = read_batch(tmp_path, grid, scenarios, attributes={"asym_current_sensor": ["i_measured"]})
+    assert [scan.time for scan in given.scans()] == [0, 1]
+    assert given.values[given.readings.id == "9:i_mag"] == pytest.approx([0.340 / 3, 0.310 / 3])
+    assert "updates of p_specified are no readings" in given.warnings[0]
+    single = read_batch(tmp_path, grid, {"asym_current_sensor": [{"id": 9, "i_sigma": 3}]}, is_batch=False)
+    assert single.time is None
+    assert single.sigmas[2] == pytest.approx(3e-3 / 3**0.5)
+
+
+def test_an_input_may_leave_its_values_to_the_updates(tmp_path):
+    grid = read(tmp_path, feeder((2, 9, -1e6, 1e4), sym_voltage_sensor=[{"id": 8, "measured_object": 1}]))
+    assert "missing in sensor 8; if an update dataset has them" in str(run(grid, grid.readings).error)
+    scenarios = [{"sym_voltage_sensor": [{"id": 8, "u_measured": volts, "u_sigma": 10}]} for volts in (1e4, 1.02e4)]
+    assert "sigma is missing: sensor 8, in scenario 2" in read_batch(tmp_path, grid, [*scenarios, {}]).warnings[0]
+    read_batch(tmp_path, grid, scenarios)
+    cli("estimate", tmp_path / "input.json", tmp_path / "update.json", "--out", tmp_path / "results")
+    assert [scan["status"] for scan in summary_in(tmp_path / "results")["scans"]] == ["ok", "ok"]
+
+
+@pytest.mark.parametrize(
+    ("update", "message"),
+    [
+        ({"line": [{"id": 3, "r1": 2}]}, "line with id 3: an update cannot change r1"),
+        ({"line": [{"id": 99}]}, "line, entry 1: the input has no line with id 99"),
+        ({"line": [{"id": 4}]}, "line, entry 1: its id is that of the input's source with id 4"),
+        ({"line": [{"id": 3, "to_status": 2}]}, "line with id 3: to_status is 2"),
+        ({"line": {"id": 3}}, "line: it must be a list"),
+        ({"dc_line": [{"id": 3}]}, "dc_line: Tieline cannot model"),
+        ({"sym_load": [{"status": 1}]}, "sym_load, entry 1: it has no id, so all 2"),
+        ({"sym_load": [{"id": 6, "status": "on"}]}, "sym_load with id 6: status is 'on'"),
+        ({"sym_load": [{"id": 6, "status": 1}]}, "sym_load with id 6: it is switched on, but the input holds node 2"),
+        ({"source": [{"id": 4, "status": 0}]}, "source with id 4: a series cannot switch off the last source"),
+        ({"shunt": [{"id": 7, "status": 0}]}, "shunt with id 7: a series cannot change the conductance"),
+        ({"sym_voltage_sensor": [{"id": 8, "u_sigma": -1}]}, "sym_voltage_sensor with id 8: u_sigma is negative"),
+    ],
+)
+def test_updates_that_cannot_be_followed(tmp_path, update, message):
+    loads = [{"id": number, "node": 2, "status": 0} for number in (5, 6)]
+    shunts = [{"id": 7, "node": 2, "status": 1, "g1": 1e-3, "b1": 0}]
+    grid = read(tmp_path, feeder(sym_load=loads, sym_gen=[], shunt=shunts))
+    assert f"update.json, scenario 1, {message}" in refusal(read_batch, tmp_path, grid, [{}, update])
+
+
+def test_other_files_and_grids_are_refused_as_updates(tmp_path):
+    grid = read(tmp_path, feeder())
+    assert "give it alone, as the grid" in refusal(tieline.read_measurements, tmp_path / "input.json", grid)
+    assert "of type 'sym_output', not 'update'" in refusal(read_batch, tmp_path, grid, [{}], type="sym_output")
+    assert "no scenarios" in refusal(read_batch, tmp_path, grid, [])
+    assert "case14 was not read from one" in refusal(read_batch, tmp_path, case("case14"), [{}])
+    tieline.write_grid(grid, tmp_path / "ours.json")
+    assert "readings are a table" in refusal(tieline.read_measurements, tmp_path / "ours.json", grid)
+    crowded = read(tmp_path, feeder(*[(3, 0, 0, 1e4)] * 1000))
+    assert "split the batch" in refusal(read_batch, tmp_path, crowded, [{}] * 5000)
+    assert "has no sensors" in refusal(read_batch, tmp_path, read(tmp_path, feeder(sym_voltage_sensor=[])), [{}])

@@ -1,1 +1,5 @@
-"""power-grid-model's JSON input: `dataset` opens it, `reader` builds the grid, and `sensors` gives the readings."""
+"""power-grid-model's JSON datasets.
+
+`dataset` opens an input, `reader` builds its grid, and `sensors` gives its readings. `scenarios` opens an update
+dataset, and `updates` makes a series of it.
+"""

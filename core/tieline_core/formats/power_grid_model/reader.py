@@ -16,12 +16,20 @@ from tieline_core.arrays import Complexes
 from tieline_core.formats.power_grid_model.dataset import (
     APPLIANCES,
     BRANCHES,
+    LINES,
     THREE_WINDING,
     Component,
     ComponentError,
     Dataset,
 )
-from tieline_core.formats.power_grid_model.sections import BASE_VA, Section, branch_section, star_sections, tap_position
+from tieline_core.formats.power_grid_model.sections import (
+    DEFAULT_HERTZ,
+    Section,
+    branch_section,
+    shunt_admittance,
+    star_sections,
+    tap_position,
+)
 from tieline_core.formats.power_grid_model.sensors import read_sensors
 from tieline_core.grid import tap_changers
 from tieline_core.grid.checks import checked
@@ -50,9 +58,12 @@ _Sections = TypeVar("_Sections", Branches, Taps)
 
 
 def read_pgm(document: dict[str, Any], path: Path, frequency: float | None = None) -> Grid:
-    """Return the grid in a parsed JSON document, with its sensors as readings. Raise a FileError for its faults."""
+    """Return the grid in a parsed JSON document, with its sensors as readings. Raise a FileError for its faults.
+
+    `frequency` is in Hz, and turns the lines' capacitances into their charging.
+    """
     dataset = Dataset(document, path)
-    builder = _GridBuilder(dataset)
+    builder = _GridBuilder(dataset, frequency or DEFAULT_HERTZ)
     dataset.read_each(builder.add_node, "node")
     dataset.raise_faults()
     dataset.read_each(builder.add_branch, *BRANCHES)
@@ -60,7 +71,7 @@ def read_pgm(document: dict[str, Any], path: Path, frequency: float | None = Non
     dataset.read_each(builder.add_appliance, *APPLIANCES)
     dataset.raise_faults()
     grid = builder.with_tap_changers(checked(builder.grid(), path))
-    return replace(grid, readings=read_sensors(dataset, grid))
+    return replace(grid, readings=read_sensors(dataset, grid), origin=dataset)
 
 
 class _Node(NamedTuple):
@@ -72,8 +83,9 @@ class _Node(NamedTuple):
 class _GridBuilder:
     """Collects the rows of the grid's tables, in per unit of 1 MVA. The nodes must be added first."""
 
-    def __init__(self, dataset: Dataset) -> None:
+    def __init__(self, dataset: Dataset, hertz: float) -> None:
         self._dataset = dataset
+        self._hertz = hertz
         self._nodes: dict[int, _Node] = {}
         self._buses: list[_Row] = []
         self._branches: list[_Row] = []
@@ -93,8 +105,7 @@ class _GridBuilder:
         bus = self._buses[node.row]
         row: _Row = {"bus": node.row, "in_service": in_service}
         if appliance.kind == "shunt":
-            siemens = complex(appliance.number("g1"), appliance.number("b1"))
-            admittance = siemens * node.rated_volts**2 / BASE_VA
+            admittance = shunt_admittance(appliance, node.rated_volts)
             if in_service:
                 bus["shunt"] += admittance
             if abs(admittance) < LARGEST_NUMBER:
@@ -119,12 +130,12 @@ class _GridBuilder:
         to_node = self._node(branch, "to_node")
 
         def sections(component: Component) -> list[Section]:
-            return [branch_section(component, from_node.rated_volts, to_node.rated_volts)]
+            return [branch_section(component, from_node.rated_volts, to_node.rated_volts, self._hertz)]
 
         row = _branch_row(branch.id, from_node, to_node, sections(branch)[0])
         row["from_closed"] = branch.flag("from_status")
         row["to_closed"] = branch.flag("to_status")
-        if branch.kind == "line":
+        if branch.kind in LINES:
             row["from_rating_ka"] = row["to_rating_ka"] = stated_ratings(branch.number_or_nan("i_n") / 1e3)
         elif branch.kind != "link":
             row["from_rating_mva"] = row["to_rating_mva"] = stated_ratings(branch.number_or_nan("sn") / 1e6)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from tieline_core.formats.power_grid_model.dataset import Component, ComponentError
+import numpy as np
+
+from tieline_core.arrays import Complexes, Floats
+from tieline_core.formats.power_grid_model.dataset import LINES, Component, ComponentError
 
 BASE_VA = 1e6
 """The base power while reading. The grid gets one that suits it afterwards."""
-_HERTZ = 50.0
+DEFAULT_HERTZ = 50.0
 """The file states no frequency. This is power-grid-model's default."""
 _DEGREES_PER_CLOCK_HOUR = 30
 _WINDING_PAIRS = ((1, 2), (1, 3), (2, 3))
@@ -25,14 +28,19 @@ class Section(NamedTuple):
     shift_degree: float = 0.0
 
 
-def branch_section(branch: Component, from_volts: float, to_volts: float) -> Section:
+def branch_section(branch: Component, from_volts: float, to_volts: float, hertz: float) -> Section:
     """Return the section of a branch with two ends, between nodes with these rated voltages."""
     base_ohms = to_volts**2 / BASE_VA
-    if branch.kind == "line":
+    if branch.kind in LINES:
         if not math.isclose(from_volts, to_volts):
             raise ComponentError(f"it joins nodes rated {from_volts:g} V and {to_volts:g} V")
-        siemens = 2 * math.pi * _HERTZ * branch.number("c1") * complex(branch.number("tan1"), 1)
-        return Section(_series_ohms(branch) / base_ohms, siemens * base_ohms)
+        if branch.kind == "line":
+            ohms = _series_ohms(branch)
+            farads = branch.number("c1") * complex(branch.number("tan1"), 1)
+        else:
+            ohms = _asymmetric_ohms(branch)
+            farads = 1j * _asymmetric_farads(branch)
+        return Section(ohms / base_ohms, 2 * math.pi * hertz * farads * base_ohms)
     if branch.kind == "generic_branch":
         siemens = complex(branch.number("g1"), branch.number("b1"))
         return Section(
@@ -44,6 +52,39 @@ def branch_section(branch: Component, from_volts: float, to_volts: float) -> Sec
     if branch.kind == "transformer":
         return _transformer_section(branch, from_volts, to_volts, base_ohms)
     return Section()
+
+
+def shunt_admittance(shunt: Component, rated_volts: float) -> complex:
+    """Return the admittance of a shunt at a node with this rated voltage."""
+    return complex(shunt.number("g1"), shunt.number("b1")) * rated_volts**2 / BASE_VA
+
+
+def _asymmetric_ohms(line: Component) -> complex:
+    """Return the inverse of the positive-sequence admittance, with a neutral conductor taken as earthed."""
+    conductors = "abcn" if line.has("r_na") or line.has("x_na") else "abc"
+    try:
+        siemens = np.linalg.inv(_matrix(line, "r", conductors) + 1j * _matrix(line, "x", conductors))
+    except np.linalg.LinAlgError:
+        raise ComponentError("its matrix of impedances is singular") from None
+    return 1 / _positive_sequence(siemens[:3, :3])
+
+
+def _asymmetric_farads(line: Component) -> complex:
+    if line.has("c0") and line.has("c1"):
+        return line.number("c1")
+    return _positive_sequence(_matrix(line, "c", "abc"))
+
+
+def _matrix(line: Component, letter: str, conductors: str) -> Floats:
+    """Return a symmetric matrix, of which the attributes give the lower triangle."""
+    names = [[f"{letter}_{max(row, column)}{min(row, column)}" for column in conductors] for row in conductors]
+    return np.array([[line.number(name) for name in row] for row in names])
+
+
+def _positive_sequence(matrix: Complexes | Floats) -> complex:
+    """Return the mean of the diagonal less the mean of the rest."""
+    diagonal = complex(matrix.trace())
+    return diagonal / 3 - (complex(matrix.sum()) - diagonal) / 6
 
 
 def _series_ohms(branch: Component) -> complex:
