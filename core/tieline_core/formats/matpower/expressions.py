@@ -235,7 +235,7 @@ class Expression:
         try:
             self._allowance.spend(count)
         except LimitError as error:
-            raise LimitError(f"this range of {count:,.0f} numbers is too long, and {error}") from None
+            raise LimitError(f"this range of {count:,.0f} numbers is too long; {error}") from None
         return first + step * np.arange(count)[np.newaxis]
 
     def _sign_starts_element(self) -> bool:

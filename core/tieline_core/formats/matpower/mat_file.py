@@ -51,9 +51,8 @@ def _load(data: bytes, path: Path) -> dict[str, Any]:
     try:
         require_room(LARGEST_UNPACKED - len(data))
         plain = unpacked(data, byte_order) if byte_order and not is_version_4 else data
-        # SciPy only warns of a variable that it cannot read, or that comes twice.
-        with warnings.catch_warnings(action="error"):
-            warnings.simplefilter("ignore", DeprecationWarning)
+        # SciPy gives a variable that it cannot read as a message, which is then accounted for like any object.
+        with warnings.catch_warnings(action="ignore"):
             return dict(loadmat(io.BytesIO(plain)))
     except LimitError as error:
         raise FileError(path, [("", f"{error}. Save the case alone")]) from None

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 import struct
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from enum import IntEnum
 from itertools import islice
@@ -22,13 +23,13 @@ from tieline_core.formats.matpower.allowance import LimitError
 
 HEADER_BYTES = 128
 LARGEST_UNPACKED = 128 * 2**20
-"""In bytes. A solved case of 80,000 buses takes a third of this."""
+"""In bytes. The tables of a case of 80,000 buses take a quarter of this."""
 _MOST_NUMBERS = LARGEST_UNPACKED // 8
 """A file may store a number in one byte, which takes eight once it is read."""
 _MOST_CELLS = 300_000
-"""Cells and fields, which cost far more than numbers. That is a name for each element of the same case."""
+"""Cells and fields, which cost far more than numbers. There is room for a name of each element of that case."""
 _MOST_FIELDS = 1000
-"""Of one struct. SciPy compares each field's name with every other."""
+"""Of one struct, and also the most variables of a file. SciPy compares each field's name with every other."""
 _DEEPEST = 32
 """Of structs and cells within each other."""
 _MOST_DIMENSIONS = 32
@@ -60,21 +61,31 @@ class _Element(NamedTuple):
     content: memoryview
 
 
+class _Contents(NamedTuple):
+    """The matrices in a struct or a cell array, which are yet to be checked."""
+
+    parts: Iterator[_Element]
+    stated_count: int
+    depth: int
+
+
 def unpacked(data: bytes, byte_order: str) -> bytes:
     """Give the same file without compression. Raise LimitError if it is too large, and ValueError if it is damaged."""
     checker = _Checker(byte_order)
     pieces: list[bytes | memoryview] = [data[:HEADER_BYTES]]
     room = LARGEST_UNPACKED
-    for element in checker.elements(memoryview(data)[HEADER_BYTES:]):
+    for number, element in enumerate(checker.elements(memoryview(data)[HEADER_BYTES:])):
+        if number == _MOST_FIELDS:
+            raise LimitError(f"it holds more than the limit of {_MOST_FIELDS:,} variables")
         variable = element
         if element.kind == _COMPRESSED:
             variable = next(checker.elements(memoryview(_inflated(element.content, room, byte_order))))
         content = variable.content
         room -= len(content)
         require_room(room)
-        checker.count(cells=1)
         checker.check_matrix(variable, depth=0)
         pieces += [struct.pack(f"{byte_order}II", _MATRIX, len(content)), content]
+    checker.check_contents()
     return b"".join(pieces)
 
 
@@ -103,6 +114,7 @@ class _Checker:
         self._tag = struct.Struct(f"{byte_order}II")
         self._numbers = 0
         self._cells = 0
+        self._waiting: deque[_Contents] = deque()
 
     def elements(self, content: memoryview) -> Iterator[_Element]:
         """Give the elements that lie in a row."""
@@ -120,7 +132,7 @@ class _Checker:
             yield _Element(kind, content[start : start + length])
             at = following
 
-    def count(self, numbers: int = 0, cells: int = 0) -> None:
+    def _count(self, numbers: int = 0, cells: int = 0) -> None:
         """Add to what the file holds, or raise LimitError."""
         self._numbers += numbers
         self._cells += cells
@@ -130,7 +142,7 @@ class _Checker:
             raise LimitError(f"it holds more than the limit of {_MOST_CELLS:,} cells and fields")
 
     def check_matrix(self, matrix: _Element, depth: int) -> None:
-        """Check a matrix and all that it contains."""
+        """Check a matrix. Any matrices inside it are counted, and left for `check_contents`."""
         if matrix.kind != _MATRIX:
             raise ValueError("a variable has an unknown type")
         if depth > _DEEPEST:
@@ -144,24 +156,30 @@ class _Checker:
         if _Class.TEXT <= matrix_class < _Class.FUNCTION:
             is_sparse = matrix_class == _Class.SPARSE
             sizes = self._integers(dimensions)
-            self.count(numbers=sizes[-1] if is_sparse else math.prod(sizes))
+            self._count(numbers=sizes[-1] if is_sparse else math.prod(sizes))
             self._plain(parts, (_SPARSE_PARTS if is_sparse else 1) + bool(bits & _COMPLEX_FLAG))
-            inner = 0
+            if next(parts, None):
+                raise ValueError("a variable has a part too many")
         else:
-            inner = self._inner_count(matrix_class, dimensions, parts)
-        found = 0
-        for part in islice(parts, inner):
-            self.check_matrix(part, depth + 1)
-            found += 1
-        if found < inner or next(parts, None):
-            raise ValueError("a variable does not have the size that it states")
+            self._waiting.append(_Contents(parts, self._inner_count(matrix_class, dimensions, parts), depth + 1))
+
+    def check_contents(self) -> None:
+        """Check the inner matrices level by level, so that too many are noticed before time is spent on each."""
+        while self._waiting:
+            contents = self._waiting.popleft()
+            found = 0
+            for part in islice(contents.parts, contents.stated_count):
+                self.check_matrix(part, contents.depth)
+                found += 1
+            if found < contents.stated_count or next(contents.parts, None):
+                raise ValueError("a variable does not have the size that it states")
 
     def _inner_count(self, matrix_class: int, dimensions: _Element, parts: Iterator[_Element]) -> int:
         """Give the number of matrices in a container, and move `parts` on to the first of them."""
         if matrix_class in (_Class.OBJECT, _Class.OPAQUE):
             self._plain(parts, 1)  # the name of its class
         if matrix_class in (_Class.FUNCTION, _Class.OPAQUE):
-            self.count(cells=1)
+            self._count(cells=1)
             return 1
         entries = math.prod(self._integers(dimensions))
         fields = 1
@@ -172,7 +190,7 @@ class _Checker:
             raise ValueError("a variable has an unknown class")
         if fields > _MOST_FIELDS:
             raise LimitError(f"a struct has more than the limit of {_MOST_FIELDS:,} fields")
-        self.count(cells=max(entries, 1) * max(fields, 1))
+        self._count(cells=max(entries, 1) * max(fields, 1))
         return entries * fields
 
     def _plain(self, parts: Iterator[_Element], count: int) -> list[_Element]:

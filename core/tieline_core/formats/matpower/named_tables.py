@@ -75,7 +75,7 @@ def read_named(case: Case, form: TableForm) -> NamedTable:
         case.refuse(name, f"{name} has no column {', '.join(lacking)}")
 
     names += [f"number {position + 1}" for position in range(len(names), width)]
-    is_filled = np.nan_to_num(table).any(axis=0)
+    is_filled = [column.any() for column in np.nan_to_num(table).T]
     unknown = [
         column for column, filled in zip(names, is_filled, strict=False) if filled and column.lower() not in known
     ]
