@@ -46,12 +46,13 @@ async def refuse_flipped_injections(solver: Solver, present: Bools, objective: f
     if objective:
         is_better = flipped_objective < objective / _FAR_BETTER
     else:
-        is_better = _is_good(flipped_objective, solver.observability.degrees_of_freedom)
+        is_better = is_good_fit(flipped_objective, solver.observability.degrees_of_freedom)
     if is_better:
         instead = f"{objective:.4g}" if objective else "no solution"
         raise InconsistentReadingsError(
             f"the injections seem to have the opposite sign: flipping them fits far better (objective "
-            f"{flipped_objective:.4g} instead of {instead}). {OWN_SIGNS}"
+            f"{flipped_objective:.4g} instead of {instead}). {OWN_SIGNS}. If that is so already, the flows are "
+            "reversed: a flow is what enters the branch"
         )
     if objective is not None:
         await solver.fit(present)
@@ -75,6 +76,6 @@ def _is_very_poor(objective: float, degrees_of_freedom: int) -> bool:
     return objective > 10 * degrees_of_freedom + 30
 
 
-def _is_good(objective: float, degrees_of_freedom: int) -> bool:
+def is_good_fit(objective: float, degrees_of_freedom: int) -> bool:
     """Within three times what the sigmas promise. Without redundancy any readings fit, which shows nothing."""
     return degrees_of_freedom > 0 and objective < 3 * degrees_of_freedom + 10

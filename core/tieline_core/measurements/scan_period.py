@@ -21,6 +21,11 @@ LONGEST_PERIOD = 366 * 86_400.0
 """In seconds: far below a PMU's period, and a year."""
 _SWITCHING_SLACK = 0.1
 """Of the period. A state that is stamped so soon after a multiple was read with that scan."""
+_MIDWAY = 0.35
+_MOST_MIDWAY = 0.8
+_FEWEST_TO_JUDGE = 10
+"""Stamps that are spread evenly have three in ten further than that share of a period from a multiple. Eight in ten
+of so many are no chance."""
 _LARGEST_SHARE_OF_A_FRAGMENT = 0.5
 """Where a usual stamp has no more of the meters, the stamps divide scans. Outages take far fewer."""
 
@@ -42,7 +47,7 @@ def in_periods(given: Measurements, period: float, meter: Ints) -> tuple[Measure
 
     `meter` has one number for all readings of a meter. Of several in one period, only the nearest is moved. The others
     are left out, but for two kinds that keep their stamps: switching readings, which hold until the next, and PMU
-    samples beside SCADA, which `--slots` may use.
+    samples beside SCADA, which `--slots` may use. Raises ValueError if that would mix scans.
     """
     readings = given.readings
     multiples = nearest_multiples(readings.time, period)
@@ -50,9 +55,12 @@ def in_periods(given: Measurements, period: float, meter: Ints) -> tuple[Measure
     is_nearest = _are_nearest(meter, multiples, lateness, np.isnan(given.values))
     is_fast = (readings.source == SOURCES.index("pmu")) & ~sets_the_time(given)
     is_in_scan = is_nearest & ~readings.is_switching
+    _require_stamps_near_multiples(lateness[is_in_scan] / period, period)
     # A breaker that opens well after a scan was read must not count as open in it.
-    latest = max(_SWITCHING_SLACK * period, lateness[is_in_scan].max(initial=0.0))
-    is_moved = is_in_scan | (is_nearest & (lateness > 0) & (lateness <= latest))
+    _, scan = np.unique(multiples, return_inverse=True)
+    latest = np.full(len(multiples), _SWITCHING_SLACK * period)
+    np.maximum.at(latest, scan[is_in_scan], lateness[is_in_scan])
+    is_moved = is_in_scan | (is_nearest & (lateness > 0) & (lateness <= latest[scan]))
     is_kept = is_moved | readings.is_switching | is_fast
 
     times = readings.time.copy()
@@ -63,6 +71,17 @@ def in_periods(given: Measurements, period: float, meter: Ints) -> tuple[Measure
     times[is_moved] = distinct[scan_of_reading]
     moved = replace(given, readings=replace(readings, time=times), time_labels=labels)
     return moved.take(is_kept), np.flatnonzero(~is_kept)
+
+
+def _require_stamps_near_multiples(lateness: Floats, period: float) -> None:
+    """Scans that are read midway would each be cut in two, and joined with halves of their neighbours."""
+    late = np.count_nonzero(lateness > _MIDWAY)
+    early = np.count_nonzero(lateness < -_MIDWAY)
+    if late and early and late + early > _MOST_MIDWAY * len(lateness) and len(lateness) >= _FEWEST_TO_JUDGE:
+        raise ValueError(
+            f"its stamps lie midway between the multiples of the scan period, which would mix the scans; "
+            f"give --scan-period {period / 2:g}"
+        )
 
 
 def _are_nearest(meter: Ints, multiples: Floats, lateness: Floats, is_missing: Bools) -> Bools:

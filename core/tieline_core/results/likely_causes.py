@@ -16,8 +16,12 @@ from tieline_core.measurements.readings import Measurements
 _USUAL_VM = (0.8, 1.25)
 """In per unit. A unit explains a voltage if it brings it between these."""
 _TO_GROUND = 1 / np.sqrt(3)
-_FAR_FROM_NOMINAL = 100.0
-"""Loads stray from their nominal power by a small factor, and the units of power differ by a thousand."""
+_FAR_FROM_NOMINAL = 50.0
+"""Loads stray from their nominal power by a small factor. The units of power differ by a hundred or a thousand."""
+_MOST_REVERSED = 0.8
+_FEWEST_INJECTIONS = 3
+"""Where a larger share of at least so many injections has the sign opposite to the nominal one, that is no chance."""
+_CLEAR_SIGN_SIGMAS = 3.0
 _LARGEST_CURRENT_KA = 20.0
 """Few conductors carry a quarter of this."""
 _MOST_NAMED = 4
@@ -33,8 +37,23 @@ def are_impossible_voltages(scan: Measurements) -> Bools:
 
 def unit_causes(scan: Measurements, is_in_doubt: Bools) -> list[str]:
     """Say what suggests that these readings, which were rejected or gave no estimate, are in other units."""
-    causes = [_voltage_unit(scan, is_in_doubt), _power_unit(scan, is_in_doubt), _current_unit(scan, is_in_doubt)]
+    causes = [_voltage_unit(scan, is_in_doubt), _power_unit(scan, is_in_doubt) or _flow_unit(scan, is_in_doubt)]
+    causes.append(_current_unit(scan, is_in_doubt))
     return [cause for cause in causes if cause]
+
+
+def reversed_injections(scan: Measurements) -> str:
+    """Say so if nearly all measured injections have the sign opposite to the grid's nominal ones."""
+    rows = np.flatnonzero(_are_read(scan, "p_inj") & (np.abs(scan.values) > _CLEAR_SIGN_SIGMAS * scan.sigmas))
+    signs = np.sign(scan.values[rows] * scan.grid.scheduled_power().real[scan.readings.element[rows]])
+    compared = np.count_nonzero(signs)
+    opposite = np.count_nonzero(signs < 0)
+    if compared < _FEWEST_INJECTIONS or opposite <= _MOST_REVERSED * compared:
+        return ""
+    return (
+        f"the injections seem to have the opposite sign: the readings fit badly, and {opposite} of {compared} go "
+        f"against the grid's nominal power. {scan.sign_convention}."
+    )
 
 
 def why_impossible(scan: Measurements, rows: Ints) -> str:
@@ -95,6 +114,18 @@ def _power_unit(scan: Measurements, is_in_doubt: Bools) -> str:
     return (
         f"read in {unit}, the injection {listing(scan.describe(rows), _MOST_NAMED)} is about {ratio:.2g} times the "
         "grid's nominal power. If it is in another unit, say so in the column `unit`"
+    )
+
+
+def _flow_unit(scan: Measurements, is_in_doubt: Bools) -> str:
+    """No branch carries much more than all the nominal loads and generation together."""
+    rows = np.flatnonzero(_are_read(scan, "p_flow") & is_in_doubt)
+    total = np.abs(scan.grid.scheduled_power()).sum()
+    if not len(rows) or not total or np.median(np.abs(scan.values * scan.readings.scale)[rows]) < 2 * total:
+        return ""
+    return (
+        f"the flow {listing(scan.describe(rows), _MOST_NAMED)} is more than all the grid's nominal power. "
+        "If it is in another unit, say so in the column `unit`"
     )
 
 

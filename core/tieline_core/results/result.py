@@ -15,10 +15,12 @@ import numpy as np
 from tieline_core.arrays import Bools, Floats, wrap_angle
 from tieline_core.errors import EstimationError, UnobservableError
 from tieline_core.estimation.outcome import BAD
+from tieline_core.estimation.signs import is_good_fit
 from tieline_core.grid.tables import DC
 from tieline_core.measurements.readings import Measurements
 from tieline_core.results import gaps
 from tieline_core.results.assembly import Assembly
+from tieline_core.results.likely_causes import reversed_injections
 from tieline_core.results.summary import Summary, failed_summary, findings
 from tieline_core.results.tables import Table, Tables
 from tieline_core.results.traffic import scan_traffic
@@ -29,6 +31,9 @@ from tieline_core.running.party import Report
 _ANGLE = 0
 _MAGNITUDE = 1
 """The halves of a node's pair."""
+_FEWEST_BLAMED = 3
+_SHARE_BLAMED = 0.02
+"""So many rejections, and that share of the readings, are more than single faulty meters usually cause."""
 
 
 @dataclass(frozen=True)
@@ -152,6 +157,7 @@ class Result(TableViews):
             summary["time"] = self.time
         if self._outcomes:
             summary |= findings(self.tables, self.standing_warnings, self.error)
+            summary["message"] = f"{self._doubt_about_signs} {summary['message']}".strip()
         elif self.standing_warnings:
             summary["warnings"] = self.standing_warnings
         return summary | self._run.extras
@@ -175,7 +181,7 @@ class Result(TableViews):
 
     def _is_in_doubt(self) -> bool:
         """Whether the method doubts its estimate, or a bus is suspect or rests on a forecast alone."""
-        if any(outcome.doubt for outcome in self._outcomes):
+        if any(outcome.doubt for outcome in self._outcomes) or self._doubt_about_signs:
             return True
         if (
             any(outcome.suspect.any() for outcome in self._outcomes)
@@ -183,6 +189,17 @@ class Result(TableViews):
         ):
             return True
         return any(outcome.bridged.any() for outcome in self._outcomes) and len(gaps.bridged_buses(self.tables)) > 0
+
+    @cached_property
+    def _doubt_about_signs(self) -> str:
+        """Without flows, reversed injections nearly fit too, and rejections and corrections take up the rest."""
+        blamed = sum(int(np.count_nonzero(one.verdicts == BAD)) + bool(one.model_errors) for one in self._outcomes)
+        is_much_blamed = blamed >= max(_FEWEST_BLAMED, _SHARE_BLAMED * len(self.scan))
+        fits_badly = any(
+            one.is_chi_square and not is_good_fit(one.objective, max(one.degrees_of_freedom, 1))
+            for one in self._outcomes
+        )
+        return reversed_injections(self.scan) if is_much_blamed or fits_badly else ""
 
     def _voltages(self, half: int) -> Floats:
         grid = self._assembly.entire.grid

@@ -4,8 +4,10 @@ import io
 import os
 import subprocess
 import tracemalloc
+from dataclasses import astuple
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -18,6 +20,7 @@ from tieline_core.formats.tables.measurement_file import read_measurement_file
 from tieline_core.formats.tables.measurement_rows import TableOptions
 from tieline_core.formats.tables.table import MOST_ROWS
 from tieline_core.formats.tables.tag_draft import draft_map
+from tieline_core.formats.tables.tag_guesses import TagGuesser
 
 GRID = make_grid(
     ["Plant", "Town", "Old-Mill"],
@@ -146,6 +149,8 @@ def test_days_are_not_merged_where_the_time_is_a_number(read):
         ("quality", "good ok Frozen", {}, True),
         ("quality", "7 8 0", {"good_quality": ["7", "8"]}, False),
         ("Status", "OK OK Invalid", {}, False),
+        ("quality", "good - GoodNoData", {}, False),
+        ("StatusCode", "0 0 2147483648", {}, True),
         ("valid", "1 TRUE 0", {}, False),
         ("Questionable", "False 0 True", {}, False),
     ],
@@ -215,7 +220,7 @@ def test_a_sigma_in_percent_has_a_floor(read):
     "export",
     [
         "time,tag,value\n0,U1,120\n0,P2,40\n0,CB,2\n0,SPARE,1\n9,U1,130\n9,P2,50\n9,CB,1",
-        "Tag Name;TimeStamp;Value;Status\nu1;0;120,0;Good\nU1;9;130;Good\nP2;0;40;\nP2;9;50;\nCB;0;closed;\nCB;9;open;",
+        "Tag Name;TimeStamp;Value;Status\nu1;0;120,0;Good\nU1;9;130;Good\nP2;0;40;\nP2;9;50;\nCB;0;ON;\nCB;9;open;",
         "time,U1,P2,CB,SPARE\n0,120,40,2,1\n9,130,50,1,",
         ",U1.Value,U1.Quality,P2,CB\n,,,MW,\n0,120,Good,40,2\n9,130,Good,50,1",
     ],
@@ -249,6 +254,8 @@ def test_what_an_export_and_its_map_do_not_share_is_named(read):
         ("time,tag,value\n0,X,1", MAP, "none of its tags"),
         ("time,tag,value\n0,U1,1\n0,U1,2", MAP, "also in row 2"),
         ("tag,value,unit\nP2,1,kW", MAP.replace(",,,2%", ",,MW,2%"), "its unit is kW"),
+        ("tag,value,unit\nP2,1,MWh", MAP.replace(",,,2%", ",,MW,2%"), "not in 'MWh'"),
+        ("tag,value,unit\nP2,1,kilowatts", MAP.replace("2%,-1", "2%,-1.02"), "must give the unit"),
         ("tag,value\nU1,1", MAP + "U1,vm,Town,,,1,,", "map.csv, row 6: the tag 'U1' is also in row 2"),
         ("tag,value\nU1,1", MAP + "U2,vm,Nowhere,,,1,,", "map.csv, row 6: test has no bus"),
         ("tag,value\nU1,1", MAP + "U2,vm,Town,,,1,0,", "the scale 0"),
@@ -328,6 +335,48 @@ def test_a_wrong_unit_is_named_as_the_cause(types, factor, cause, areas):
     assert "would help" not in summary["message"]
 
 
+@pytest.mark.parametrize(("method", "areas"), [("robust", 1), ("robust", 2), ("wls", 1)])
+def test_reversed_injections_are_named_where_no_flow_shows_them(method, areas):
+    grid, scan, _ = simulated("case14")
+    types = scan.columns()["type"]
+    at_buses = np.isin(types, ["vm", "p_inj", "q_inj"])
+    result = run(
+        grid, scan.with_values(np.where(types == "vm", 1, -1) * scan.values).take(at_buses), areas, method=method
+    )
+    assert result.status != "ok"
+    assert "opposite sign" in result.summary["message"]
+
+
+def test_a_workbooks_percent_format_makes_a_sigma_a_percentage(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (HEADER.split(","), ["p_inj", "Town", None, 40, 0.02], ["vm", "Town", None, 1.02, 0.004]):
+        book.active.append(row)
+    for cell in ("E2", "D3"):
+        book.active[cell].number_format = "0.0%"
+    book.save(tmp_path / "scan.xlsx")
+    scan = tieline.read_measurements(tmp_path / "scan.xlsx", GRID)
+    assert (scan.values.tolist(), scan.sigmas.tolist()) == ([40, 1.02], pytest.approx([0.8, 0.004]))
+
+
+def test_scans_that_are_read_midway_are_not_mixed(read):
+    rows = "".join(
+        f"\nvm,{bus},,1,1,{60 * scan + at}" for scan in range(6) for bus, at in (("Plant", 29), ("Town", 31))
+    )
+    assert "--scan-period 30" in refusal(read, f"{HEADER},time{rows}", scan_period_seconds=60)
+    assert len(read(f"{HEADER},time{rows}", scan_period_seconds=30).time_labels) == 6
+    assert "stands for none" in refusal(
+        read, f"{HEADER},time\nvm,Town,,1,1,9999-12-31 23:59:59", scan_period_seconds=60
+    )
+
+
+def test_numbers_in_a_tag_are_two_buses_before_they_are_a_branch_and_never_a_generators():
+    guesser = TagGuesser(case("case14"), [])
+    assert astuple(guesser.guess("LINE_1_2.MW"))[:3] == ("p_flow", "1", "from")
+    assert astuple(guesser.guess("LINE4_BUS2.MW"))[:3] == ("p_flow", "4", "from")
+    with pytest.raises(ValueError, match="'1'"):
+        guesser.guess("BUS2.GEN1.MW")
+
+
 def test_a_draft_places_only_what_has_one_reading(tmp_path):
     placed = {
         "SCADA.Plant.110kV.U": (112, "vm,Plant,,kV,"),
@@ -342,9 +391,14 @@ def test_a_draft_places_only_what_has_one_reading(tmp_path):
     unplaced = {
         "Plant_Town_MW": "may be",
         "L1.MW": "which end",
-        "Town.Feeder7.MW": "'7'",
+        "Town.7.MW": "'7'",
         "Town.MW.Setpoint": "'setpoint'",
         "Town.Temp": "no quantity",
+        "L1.Earth_Switch.Status": "'earth'",
+        "Town.Boiler.MW": "'boiler'",
+        "Town.Xfmr.MW": "'xfmr'",
+        "Plant.Gen.MW": "another tag",
+        "Plant.P": "another tag",
         "L1.Tap": "no tap changer",
         "Harbour.MW": "no bus or branch",
     }

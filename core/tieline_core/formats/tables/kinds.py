@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,8 +20,12 @@ SIDE_BY_BUS = -2
 """The cell has no name of a side, so a bus must show it."""
 
 _UNIT_SPELLINGS = {"deg": "degree", "degrees": "degree", "°": "degree", "radian": "rad", "radians": "rad"}
-_UNIT_SPELLINGS |= {"amp": "a", "amps": "a", "volt": "v", "volts": "v", "mvars": "mvar", "kvars": "kvar"}
+_UNIT_IN_WORDS = re.compile(r"(?P<prefix>k|kilo|m|mega|)(?P<unit>watt|volt|amp|ampere|var)s?")
+_KNOWN_UNITS = {unit.casefold() for units in UNITS.values() for unit in units}
+_OTHER_UNITS = re.compile(r"[kmg]?(wh|varh|va)|hz")
+"""No reading is in these."""
 _PHASE_CODES = {"": 0, "a": 1, "b": 2, "c": 3, "1": 1, "2": 2, "3": 3, "l1": 1, "l2": 2, "l3": 3}
+_TYPES_WITH_SIDES = {meter_type.name for meter_type in TYPES if meter_type.sides}
 _KIND_COLUMNS = ("type", "side", "unit", "phase", "source")
 
 
@@ -77,6 +82,11 @@ def _set_aside_misread_columns(table: Table, grid: Grid) -> None:
         is_renamed = table.headings.get(name, name).casefold() != name
         if is_renamed and not any(map(test, set(table.column(name)) - {""})):
             table.set_aside(name)
+    if table.headings.get("side", "side").casefold() != "side" and "side" in table.cells:
+        # Such a column may name the bus of every meter, also of one that has no side.
+        has_sides = {name: name.casefold() in _TYPES_WITH_SIDES for name in set(table.column("type"))}
+        pairs = zip(table.column("type"), table.cells["side"], strict=True)
+        table.cells["side"] = [side if has_sides[name] else "" for name, side in pairs]
 
 
 def _decode_kind(grid: Grid, name: str, side: str, unit: str, phase: str, source: str) -> _Kind:
@@ -114,8 +124,7 @@ def unit_code(meter_type: MeterType, unit: str) -> int:
     """Give a unit's position among those of a type, or raise ValueError if the type has no such unit."""
     offered = list(UNITS[meter_type.dimension])
     in_lower_case = [known.casefold() for known in offered]
-    spelling = unit.casefold().replace(".", "")
-    spelling = _UNIT_SPELLINGS.get(spelling, spelling)
+    spelling = _symbol(unit)
     if not spelling:
         return 0  # the first unit is the default
     if spelling not in in_lower_case:
@@ -123,6 +132,20 @@ def unit_code(meter_type: MeterType, unit: str) -> int:
             raise ValueError(f"{meter_type.name} takes no unit, not '{unit[:LONGEST_QUOTE]}'")
         raise ValueError(f"{meter_type.name} is in {', '.join(offered)}, not in '{unit[:LONGEST_QUOTE]}'")
     return in_lower_case.index(spelling)
+
+
+def is_a_unit(text: str) -> bool:
+    """Say whether a text is a unit of any electrical quantity."""
+    return _symbol(text) in _KNOWN_UNITS or bool(_OTHER_UNITS.fullmatch(_symbol(text)))
+
+
+def _symbol(unit: str) -> str:
+    """Give a unit's symbol in lower case."""
+    spelling = unit.casefold().replace(".", "")
+    in_words = _UNIT_IN_WORDS.fullmatch(spelling)
+    if in_words:
+        return in_words["prefix"][:1] + ("var" if in_words["unit"] == "var" else in_words["unit"][0])
+    return _UNIT_SPELLINGS.get(spelling, spelling)
 
 
 def _phase_code(grid: Grid, meter_type: MeterType, phase: str) -> int:

@@ -73,11 +73,13 @@ def measurements_from(
 
     is_series = options.is_history or options.scan_period_seconds is not None or table.tags is not None
     times, labels = stamps.times_in(table, readings, options.date_order, is_series)
+    if options.scan_period_seconds is not None:
+        stamps.note_dates_for_none(table, times, labels)
     if not options.is_history:
         stamps.refuse_repeated_hour(table, readings, times, labels)
         if options.scan_period_seconds is not None and not stamps.have_zones(labels):
             stamps.refuse_repeated_periods(table, readings, nearest_multiples(times, options.scan_period_seconds))
-    readings = replace(readings, id=_ids(table, times), time=times)
+    readings = replace(readings, id=_ids(table, times, blames_both=options.skips_faulty_rows), time=times)
     given = Measurements(grid, readings, values, sigmas, labels, table.path)
     _note_faults_of_check(table, readings, options.check)
     _note_switching_faults(table, given, is_switching, blames_both=options.skips_faulty_rows)
@@ -98,14 +100,14 @@ def _values_and_sigmas(
     is_switching = readings.is_switching & is_known
     is_state = IS_STATE[readings.type] & is_known
     quality.blank_unusable_values(table, is_switching, options.good_quality)
-    is_scaled = np.zeros(len(readings), dtype=bool) if scaling is None else (scaling.scale != 1) | (scaling.offset != 0)
-    is_scaled = states.spell_as_numbers(table, is_state, is_scaled)
+    scaling = scaling or Scaling(np.ones(len(readings)), np.zeros(len(readings)))
+    is_inverted = (scaling.scale == -1) & (scaling.offset == 1)
+    is_scaled = states.spell_as_numbers(table, is_state, (scaling.scale != 1) | (scaling.offset != 0), is_inverted)
     (values,), given_sigmas = numbers_with_sigmas(table, ("value",))
-    if scaling is not None:
-        with np.errstate(over="ignore"):
-            values = np.where(is_scaled, values * scaling.scale + scaling.offset, values)
-        # A double-point signal has two further codes, for a switch that is moving or at fault.
-        values[is_scaled & is_state & (values != 0) & (values != 1)] = np.nan
+    with np.errstate(over="ignore"):
+        values = np.where(is_scaled, values * scaling.scale + scaling.offset, values)
+    # A double-point signal has two further codes, for a switch that is moving or at fault.
+    values[is_scaled & is_state & (values != 0) & (values != 1)] = np.nan
     table.fault(np.flatnonzero(np.isinf(values)), "the value '{}' is not a finite number", table.column("value"))
     given_sigmas.is_percentage[~is_known | np.isinf(values)] = False
     sigmas = given_sigmas.of_values(grid, readings, values)
@@ -119,12 +121,12 @@ def _are_sound(table: Table) -> Bools:
     return is_sound
 
 
-def _ids(table: Table, times: Floats) -> Labels:
+def _ids(table: Table, times: Floats, blames_both: bool) -> Labels:
     """Give each row's id. A row without one is named by its position."""
     given = table.column("id")
     taken = set(given)
     if "id" in table.cells and len(taken) < len(given):
-        _note_repeated_ids(table, times)
+        _note_repeated_ids(table, times, blames_both)
     too_long = [at for at, name in enumerate(given) if len(name) > LONGEST_ID]
     table.fault(too_long, f"the id is longer than {LONGEST_ID} characters")
     default_is_taken = any(f"m{number}" in taken for number, name in enumerate(given, 1) if not name)
@@ -132,7 +134,9 @@ def _ids(table: Table, times: Floats) -> Labels:
     return np.array([name[:LONGEST_ID] or f"{prefix}{number}" for number, name in enumerate(given, 1)], dtype=str)
 
 
-def _note_repeated_ids(table: Table, times: Floats) -> None:
+def _note_repeated_ids(table: Table, times: Floats, blames_both: bool) -> None:
+    """Where rows are skipped, neither of two different values under one id may stay."""
+    values = table.column("value")
     has_times = any(table.column("time"))
     hint = ""
     if not has_times and table.spare:
@@ -145,6 +149,8 @@ def _note_repeated_ids(table: Table, times: Floats) -> None:
         if name and first != position:
             other = table.place(table.rows[first])
             table.fault_at(position, f"the id '{name[:LONGEST_QUOTE]}' is also in {other}{hint}")
+            if blames_both and values[first] != values[position]:
+                table.fault_at(first, f"the id '{name[:LONGEST_QUOTE]}' is also in {table.place(table.rows[position])}")
 
 
 def _note_faults_of_check(table: Table, readings: Readings, check: RowCheck | None) -> None:
@@ -207,7 +213,10 @@ def _in_scans(table: Table, given: Measurements, sound: Ints, options: TableOpti
     period = options.scan_period_seconds
     table.warnings += doubts
     if period is not None and given.time_labels:
-        given, left_out = in_periods(given, period, _meter_numbers(table, given.readings, sound))
+        try:
+            given, left_out = in_periods(given, period, _meter_numbers(table, given.readings, sound))
+        except ValueError as error:
+            raise FileError(table.path, [("", str(error))]) from None
         if doubts and (len(left_out) or fragmented_scans(given)):  # it has joined different scans, or not joined one
             raise FileError(table.path, [("", doubts[0])])
         if len(left_out):
@@ -220,7 +229,7 @@ def _in_scans(table: Table, given: Measurements, sound: Ints, options: TableOpti
     if options.is_history:
         return replace(given, warnings=table.all_warnings())
 
-    fragments = fragmented_scans(given) if period is None else ""
+    fragments = fragmented_scans(given)
     if fragments:
         table.warnings.append(fragments)
     elif table.tags is None:  # a historian sorts by tag, or the latest first

@@ -13,13 +13,16 @@ from tieline_core.errors import listing
 from tieline_core.formats.tables.table import LONGEST_QUOTE, Table
 
 COLUMNS = ("quality", "valid", "invalid", "status")
+OF_ONE_TAG = "quality of the tag"
+"""The column that a wide table's qualities of single tags become. It stands beside those of whole rows."""
 
-_GOOD = re.compile(r"good.*|ok|valid|normal|manual|substituted|gut|gültig|")
+_GOOD = re.compile(r"good(?!.*(old|no ?data|stale|fail|bad|overflow)).*|ok|valid|normal|manual|substituted|gut|gültig")
+_NO_QUALITY = ("", "-", "none", "null", "nan", "n/a")
 """A quality under which the value is used. A manual or substituted one is what an operator has entered."""
 _BAD = re.compile(
     r"(bad|invalid|uncertain|questionable|suspect|fail|fault|error).*|(in )?transit(ion)?|intermediate|indeterminate"
     r"|moving|travel+ing|unknown|undefined|stale|old|not (good|ok|valid|topical)|overflow|blocked|offline|iv|nt|ov|bl"
-    r"|ungültig|gestört"
+    r"|ungültig|gestört|good.*(old|no ?data|stale|fail|bad|overflow).*"
 )
 """The words of OPC, IEC 61850 and IEC 60870-5, and their like, for a value that is wrong, old or between two states."""
 _NO_VALUE = re.compile(
@@ -27,8 +30,10 @@ _NO_VALUE = re.compile(
     r"|#(value|div/0|num|ref|null|name|wert|nv)[!?]?|(\[-?[0-9]+\] *)?no (good )?(data|value|result|sample)s?\b.*"
     r"|(i/o )?time ?out|(comm|comms|calc|device|sensor) (fail|error|lost|loss).*|shutdown|pt created|scan off|intf shut"
     r"|configure|not connect(ed)?|not available|unavailable|(over|under|out of) ?range|out of serv(ice)?|arc off line"
+    r"|unit down|comm outage|calc off|equip fail|scan timeout|set to bad"
 )
 """What pandas, databases, spreadsheets and historians write where they have no number."""
+_WORDS_ALONE = re.compile(r"(?![-+]?inf)\D*[^\W\d]\D*", re.IGNORECASE)
 _YES = {"1", "true", "yes", "y", "t"}
 _NO = {"0", "false", "no", "n", "f"}
 
@@ -36,6 +41,10 @@ _OPC_GOOD = range(192, 256)
 """In OPC DA's code, the two highest bits of the lowest byte are set for a good value."""
 _OPC_UNUSED = range(128, 192)
 """OPC DA has no such codes. In IEC 60870-5 they are the invalid ones, and 192 is invalid too."""
+_OPC_FAILURES = (12, 16, 20, 24, 28, 64, 68, 80, 84, 88)
+"""OPC DA's codes for a failed device, sensor or link, and for an uncertain value. No protocol means good by them."""
+_OPC_UA_UNCERTAIN = 2**30
+"""From here up, OPC UA's codes are uncertain or bad. PI's bad states are below 0."""
 
 
 def _plainly(cell: str) -> str:
@@ -49,17 +58,34 @@ def says_no_value(cell: str) -> bool:
     return bool(_NO_VALUE.fullmatch(plain) or _BAD.fullmatch(plain))
 
 
+def says_good(cell: str) -> bool:
+    """Say whether a cell is a word for a good quality, or gives no quality at all."""
+    return _plainly(cell) in _NO_QUALITY or bool(_GOOD.fullmatch(_plainly(cell)))
+
+
+def _is_code_of_failure(cell: str) -> bool:
+    try:
+        code = int(cell, 0)
+    except ValueError:
+        return False
+    return code in _OPC_FAILURES or not 0 <= code < _OPC_UA_UNCERTAIN
+
+
 def blank_unusable_values(table: Table, is_switching: Bools, good_qualities: Collection[str]) -> None:
     """Empty each value that is of bad quality or is a word for none, and note the warnings on the table.
 
     A switching reading gets no warning here, since it gets one in the scan that it belongs to.
     """
     is_bad = np.zeros(len(table.rows), dtype=bool)
-    for name in COLUMNS:
+    for name in (*COLUMNS, OF_ONE_TAG):
         if name in table.cells:
             is_bad |= _are_among(table.cells[name], _bad_cells(table, name, good_qualities))
     values = table.column("value")
-    is_missing = _are_among(values, _words_for_no_value(values)) & ~is_bad
+    is_missing = _are_among(values, _words_for_no_value(values))
+    if table.tags is not None:  # a historian has states of its own, and no one types into its export
+        words = {cell for cell in set(values) if _WORDS_ALONE.fullmatch(cell)}
+        is_missing |= _are_among(values, words) & ~is_switching
+    is_missing &= ~is_bad
     for is_left_out, cause in ((is_bad, "of bad quality"), (is_missing, "with no number for a value")):
         positions = np.flatnonzero(is_left_out & ~is_switching).tolist()
         if positions:
@@ -98,16 +124,18 @@ def _bad_cells(table: Table, name: str, good_qualities: Collection[str]) -> set[
         bad_words = _NO
     if name != "invalid":
         good_words |= _YES if name == "valid" else {"true", "yes"}
-    good = {cell for cell in counts if _plainly(cell) in good_words or _GOOD.fullmatch(_plainly(cell))}
+    good = {cell for cell in counts if _plainly(cell) in good_words or says_good(cell)}
+    has_good_word = any(_plainly(cell) not in _NO_QUALITY for cell in good)
     bad = {cell for cell in counts.keys() - good if _plainly(cell) in bad_words or says_no_value(cell)}
+    bad |= set(filter(_is_code_of_failure, counts.keys() - good))
     unknown = [cell for cell, _ in counts.most_common() if cell not in good and cell not in bad]
-    if name == "status" and not _is_a_quality(table, understands_some=bool(bad or good - {""})):
+    if name == "status" and not _is_a_quality(table, understands_some=bool(bad) or has_good_word):
         table.set_aside(name)
         return set()
     if good_qualities or not unknown:
         return bad | set(unknown)
     heading = table.headings.get(name, name)
-    return bad | _bad_codes(table, heading, {cell: counts[cell] for cell in unknown}, has_good_word=bool(good - {""}))
+    return bad | _bad_codes(table, heading, {cell: counts[cell] for cell in unknown}, has_good_word)
 
 
 def _is_a_quality(table: Table, understands_some: bool) -> bool:

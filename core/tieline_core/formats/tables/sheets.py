@@ -10,7 +10,7 @@ import re
 import zipfile
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -42,6 +42,8 @@ class Sheet:
     """They are read on demand, and only once."""
     title: str = ""
     delimiter: str = ""
+    percent_columns: set[int] = field(default_factory=set)
+    """In these columns, a worksheet's further cells that are shown as percentages are given as shown."""
 
 
 def text_sheets(text: str, path: Path) -> Iterator[Sheet]:
@@ -86,19 +88,25 @@ def workbook_sheets(data: bytes, path: Path) -> Iterator[Sheet]:
     except Exception as error:  # openpyxl has no error class of its own
         raise _unreadable(path, error) from None
     for values, formulas in zip(with_values.worksheets, with_formulas.worksheets, strict=True):
-        yield Sheet(_worksheet_rows(values, formulas, path), title=values.title)
+        in_percent: set[int] = set()
+        yield Sheet(_worksheet_rows(values, formulas, in_percent, path), values.title, percent_columns=in_percent)
 
 
-def _worksheet_rows(values: Any, formulas: Any, path: Path) -> NumberedRows:
+def _worksheet_rows(values: Any, formulas: Any, percent_columns: set[int], path: Path) -> NumberedRows:
     """Read one worksheet from its two views: the values as last calculated, and the cells as typed."""
     try:
         values.reset_dimensions()
         formulas.reset_dimensions()
-        rows = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True)
+        rows = zip(values.iter_rows(values_only=True), formulas.iter_rows(), strict=True)
         for number, (calculated, typed) in enumerate(rows, 1):
             if number > _MOST_ROWS_OF_A_SHEET:
                 raise ValueError(f"a sheet has more than the limit of {_MOST_ROWS_OF_A_SHEET:,} rows")
-            yield number, [_cell_text(value, formula) for value, formula in zip(calculated, typed, strict=True)]
+            cells = [_cell_text(value, cell.value) for value, cell in zip(calculated, typed, strict=True)]
+            for at in percent_columns:
+                if at < len(cells) and isinstance(calculated[at], int | float) and "%" in typed[at].number_format:
+                    is_sign_literal = bool(re.search(r'["\\] ?%', typed[at].number_format))
+                    cells[at] = f"{calculated[at] * (1 if is_sign_literal else 100):.12g}%"
+            yield number, cells
     except Exception as error:  # openpyxl has no error class of its own
         raise _unreadable(path, error) from None
 

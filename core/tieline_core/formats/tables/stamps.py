@@ -24,6 +24,8 @@ _TIME_OF_DAY = re.compile(
 )
 _MIDNIGHT = re.compile(r"[T ]00?:00(:00(\.0+)?)?$")
 """A spreadsheet's date comes with this."""
+_MOST_SECOND_METERS = 0.25
+"""Of the places. More readings than that at the same places are a second scan, whatever their ids."""
 _NEARLY_TWICE = 1.9
 """It leaves room for a few missing readings."""
 _MILLISECONDS_OF_1973 = 1e11
@@ -80,9 +82,18 @@ def _date_and_time(date: str, time: str) -> str:
 
 
 def _reads_a_meter_again(table: Table, meters: Meters) -> bool:
-    """Say whether one place has readings with different stamps."""
+    """Say whether one place has readings with different stamps, other than a few with ids of their own."""
     places = meters.places().tolist()
-    return len(set(zip(places, table.cells["time"], strict=True))) > len(set(places))
+    place_count = len(set(places))
+    repeats = len(set(zip(places, table.cells["time"], strict=True))) - place_count
+    has_own_ids = len(set(table.column("id")) - {""}) == len(places)
+    return repeats > (_MOST_SECOND_METERS * place_count if has_own_ids else 0)
+
+
+def note_dates_for_none(table: Table, times: Floats, labels: Labels) -> None:
+    """Databases write the first or the last day of the calendar where they have no time. Neither can be rounded."""
+    at_ends = [time for time, label in labels.items() if label.startswith(("0001-", "9999-"))]
+    table.fault(np.flatnonzero(np.isin(times, at_ends)), "the time '{}' stands for none", table.column("time"))
 
 
 def refuse_repeated_hour(table: Table, meters: Meters, times: Floats, labels: Labels) -> None:

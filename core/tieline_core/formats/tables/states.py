@@ -16,10 +16,11 @@ _SIGNALS = {"on": "1", "true": "1", "off": "0", "false": "0"}
 _ZERO_OR_ONE = re.compile(r"([01])([.,]0*)?")
 
 
-def spell_as_numbers(table: Table, is_state: Bools, is_scaled: Bools) -> Bools:
+def spell_as_numbers(table: Table, is_state: Bools, is_scaled: Bools, is_inverted: Bools) -> Bools:
     """Rewrite each state as 1 or 0, and give the rows that `is_scaled` still holds for.
 
-    A scaled one may be any number, as the 1 and 2 of a double-point signal are.
+    A scaled one may be any number, as the 1 and 2 of a double-point signal are. A word such as `on` is scaled only
+    where the scale swaps 0 and 1.
     """
     if not is_state.any():
         return is_scaled
@@ -33,7 +34,7 @@ def spell_as_numbers(table: Table, is_state: Bools, is_scaled: Bools) -> Bools:
         if is_scaled[at] and is_number(cell):
             continue
         cells[at] = states[cell]
-        is_scaled[at] &= cell.casefold() not in _POSITIONS
+        is_scaled[at] &= is_inverted[at] and cell.casefold() not in _POSITIONS
         if cell and not cells[at]:
             no_states.append(at)
     table.fault(no_states, "the value '{}' is no state: write 1 or closed, 0 or open", table.column("value"))

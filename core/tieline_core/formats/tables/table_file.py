@@ -64,6 +64,8 @@ def table_in(file: IO[bytes], path: Path, layouts: Sequence[Layout], encoding: s
         file.seek(0)
         header = _find_header(workbook_sheets(file.read(), path), layouts, path)
         fewest_cells = 0  # a workbook does not store the empty cells at the end of a row
+        positions = header.layout.positions(header.headings)
+        header.sheet.percent_columns.update(at for name, at in positions.items() if name in ("sigma", "sigma_percent"))
     else:
         _refuse_large_text_early(file, path, layouts, encoding)
         file.seek(0)

@@ -15,7 +15,7 @@ from tieline_core.formats.tables.kinds import unit_code
 from tieline_core.formats.tables.meter_columns import meters_in
 from tieline_core.formats.tables.table import Table, csv_text
 from tieline_core.formats.tables.table_file import read_table
-from tieline_core.formats.tables.tag_guesses import Guess, TagGuesser
+from tieline_core.formats.tables.tag_guesses import Guess, TagGuesser, words_of
 from tieline_core.formats.tables.tag_tables import LONG_LAYOUT, WideLayout, made_long
 from tieline_core.grid.tables import DC, PHASES, Grid
 from tieline_core.measurements.meters import CODES, TYPES, UNITS
@@ -55,7 +55,7 @@ def draft_map(path: Path, grid: Grid, encoding: str | None = None) -> list[Draft
     if not usual_values:
         raise FileError(path, [("", "there are no readings under the header")])
     exported_units = {tag: unit for tag, unit in zip(long.column("tag"), long.column("unit"), strict=True) if unit}
-    guesser = TagGuesser(grid)
+    guesser = TagGuesser(grid, usual_values)
     rows = []
     parts = {}
     for tag, value in usual_values.items():
@@ -99,6 +99,8 @@ def _placed(grid: Grid, tag: str, guess: Guess, value: float, exported_unit: str
         unit = list(UNITS[meter_type.dimension])[unit_code(meter_type, exported_unit)]
     sigma = _SIGMAS.get(meter_type.dimension, "" if meter_type.is_switching else _OTHER_SIGMA)
     row = DraftRow(tag, guess.type, guess.element, guess.side, guess.phase, unit, sigma)
+    if meter_type.dimension == "angle" and not unit and "va" in words_of(tag) and _fits_as_voltage(grid, row, value):
+        raise ValueError("it may be an angle, or the voltage of phase A")
     if meter_type.dimension == "angle" and unit == "rad":
         return replace(row, sigma=f"{np.radians(float(sigma)):.2g}")
     if meter_type.dimension == "current" and not unit:
@@ -112,6 +114,11 @@ def _placed(grid: Grid, tag: str, guess: Guess, value: float, exported_unit: str
 
 def _bus_of(grid: Grid, row: DraftRow) -> int:
     return grid.lookups["buses"].find(row.element, DC if TYPES[CODES[row.type]].dc else PHASES.index(row.phase))
+
+
+def _fits_as_voltage(grid: Grid, row: DraftRow, value: float) -> bool:
+    to_ground = value * np.sqrt(3) / grid.kv_per_unit[_bus_of(grid, row)] if row.type == "va" else 0.0
+    return bool(_USUAL_VM[0] < to_ground < _USUAL_VM[1])
 
 
 def _unit_of_voltage(grid: Grid, row: DraftRow, value: float) -> str:
@@ -176,5 +183,9 @@ def _without_faulty(grid: Grid, rows: list[DraftRow]) -> list[DraftRow]:
     readings = meters_in(table, grid)
     lacks_changer = (readings.type == CODES["tap"]) & ~np.isin(readings.element, grid.taps.branch)
     table.fault(np.flatnonzero(lacks_changer), "branch {} has no tap changer", table.column("element"))
+    # Two voltmeters at a bus are usual. Two powers are more likely parts of one, and two states those of two switches.
+    _, meter, counts = np.unique(readings.places(), return_inverse=True, return_counts=True)
+    is_shared = (counts[meter] > 1) & (readings.type != CODES["vm"]) & (readings.type >= 0)
+    table.fault(np.flatnonzero(is_shared), "another tag seems to be the same {}", table.column("type"))
     causes = dict(table.faults)
     return [DraftRow(row.tag, note=causes[at]) if at in causes else row for at, row in enumerate(rows)]

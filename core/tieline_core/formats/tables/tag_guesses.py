@@ -1,13 +1,15 @@
 """Guessing from a tag's name what it measures, as in `NORTH.Plant.KV` or `LN_101_102_2_MW`.
 
 A name is split into words. Some of them must be the grid's ids, and one must be a quantity. A guess is made only where
-it is the only one, and where no number in the name is left over, since that may be a unit's or a feeder's.
+it is the only one. No number may be left over, nor an unknown word after the element, since those may name a unit, a
+feeder or another signal.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,8 +63,17 @@ _BRANCH_WORDS = {"line", "ln", "l", "branch", "br", "trafo", "tr", "xfmr", "t", 
 _LOAD_WORDS = {"load", "ld", "demand", "pd", "qd"}
 _GENERATOR_WORDS = {"gen", "generator", "generation", "pg", "qg"}
 _NO_READING = {"set", "setpoint", "sp", "limit", "lim", "max", "min", "rating", "forecast", "sched", "schedule", "loss"}
+_NO_READING |= {"aux", "svc", "statcom", "comm", "earth", "trip", "quality", "feeder", "fdr", "unit"}
 _NO_READING |= {"losses", "cap", "capacitor", "shunt", "reactor", "alarm", "est", "estimate", "mva", "hz", "pf", "mwh"}
 """A tag with one of these words is about something other than what the network carries now."""
+_NEUTRAL = {"meas", "measured", "value", "val", "pv", "avg", "inst", "mag", "magnitude", "pos", "position", "state"}
+_NEUTRAL |= {"flow", "inj", "injection", "net", "total", "power", "real", "pu", "end", "side", "at", "ckt", "c"}
+_NEUTRAL |= {"circuit", "phase", "ph", "analog", "ai", "scada"}
+_KNOWN_WORDS = {*_QUANTITIES, *_UNITS, *_SIDES, *_NEUTRAL, *_BUS_WORDS, *_BRANCH_WORDS, *_LOAD_WORDS, *_GENERATOR_WORDS}
+_KNOWN_WORDS |= {word for meter_type in TYPES for word in meter_type.name.split("_")}
+_SHARE_OF_A_COMMON_WORD = 0.8
+_FEWEST_TAGS_FOR_A_COMMON_WORD = 5
+"""A word in so many of the tags is the system's own, and tells none from another."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +105,7 @@ class _Reading(NamedTuple):
     side: str
     used: frozenset[int]
     """The positions of those words."""
+    is_by_ends: bool = False
 
 
 def words_of(name: str) -> Words:
@@ -102,9 +114,13 @@ def words_of(name: str) -> Words:
 
 
 class TagGuesser:
-    """Guesses for the tags of one grid."""
+    """Guesses for the tags of one export."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, tags: Collection[str]) -> None:
+        counts = Counter(word for tag in tags for word in set(words_of(tag)))
+        least = max(_SHARE_OF_A_COMMON_WORD * len(tags), _FEWEST_TAGS_FOR_A_COMMON_WORD)
+        self._known_words = _KNOWN_WORDS | {word for word, count in counts.items() if count >= least}
+        self._has_phase_voltages = "vb" in counts
         self._grid = grid
         self._ends = BranchEnds(grid)
         self._phase = ANY_PHASE if grid.has_phases else 0
@@ -119,14 +135,17 @@ class TagGuesser:
         words = words_of(tag)
         if len(words) > _MOST_WORDS:
             raise ValueError("its name is too long")
-        best: dict[int, set[Guess]] = {}
-        reasons: dict[int, str] = {}
+        best: dict[tuple[int, bool], set[Guess]] = {}
+        reasons = {}
         for reading in self._readings(words):
             rest = tuple("" if at in reading.used else word for at, word in enumerate(words))
+            # The most words decide. LINE_4_5 is the line between two buses, and not line 4 at bus 5.
+            rank = (len(reading.used), reading.is_by_ends)
+            guesses = best.setdefault(rank, set())
             try:
-                best.setdefault(len(reading.used), set()).add(self._completed(reading, rest))
+                guesses.add(self._completed(reading, rest))
             except ValueError as error:
-                reasons.setdefault(len(reading.used), str(error))
+                reasons[rank] = str(error)
         if not best:
             raise ValueError("its name has no bus or branch of the grid")
         most_used = max(best)
@@ -145,6 +164,12 @@ class TagGuesser:
         for start in range(len(words)):
             for end in range(start + 1, min(start + _LONGEST_ID_IN_WORDS, len(words)) + 1):
                 mentions += [_Mention(start, end, name) for name in self._ids[table].get(words[start:end], ())]
+        numbering = _LOAD_WORDS | _GENERATOR_WORDS  # GEN1 is no bus 1
+        mentions = [
+            one
+            for one in mentions
+            if not (one.start and words[one.start].isdecimal() and words[one.start - 1] in numbering)
+        ]
         if table == "buses" and len({mention.start for mention in mentions}) > 1:
             return mentions  # as in LINE_4_5
         return [mention for mention in mentions if not mention.start or words[mention.start - 1] not in other_words]
@@ -174,8 +199,13 @@ class TagGuesser:
     def _between(self, words: Words, first: _Mention, second: _Mention, buses: list[_Mention]) -> Iterator[_Reading]:
         """Two buses name the branch between them, metered at the first. A circuit may follow."""
         used = frozenset([*range(first.start, first.end), *range(second.start, second.end)])
-        if words[first.end : second.start] == ("to",):
-            used |= {first.end}
+        between = set(words[first.end : second.start])
+        is_after_branch_word = first.start > 0 and words[first.start - 1] in _BRANCH_WORDS
+        if between - {"to"} - _BUS_WORDS - _BRANCH_WORDS or (between & _BUS_WORDS and is_after_branch_word):
+            return  # as in LINE4_BUS5
+        if between & _BRANCH_WORDS and words[second.start].isdecimal():
+            return  # as in BUS4_LINE5
+        used |= {at for at in range(first.end, second.start) if words[at] == "to"}
         rows = self._ends.joining(first.id, second.id, self._phase)
         after = second.end + (words[second.end : second.end + 1] in (("ckt",), ("c",), ("circuit",)))
         for row, circuit in self._ends.circuits(rows).items():
@@ -184,16 +214,16 @@ class TagGuesser:
             with_circuit = used.union(range(after, after + len(circuit_words))) if is_named else used
             branch = str(self._grid.branches.id[row])
             is_reversed = self._ends.side_at(row, "branches", first.id) == 1
-            yield _Reading("branches", branch, "second" if is_reversed else "first", with_circuit)
+            yield _Reading("branches", branch, "second" if is_reversed else "first", with_circuit, is_by_ends=True)
             yield from self._at_either_bus(branch, with_circuit, buses)
 
     def _completed(self, reading: _Reading, rest: Words) -> Guess:
         """Take the quantity, the side and the phase from the other words."""
-        rest, phase = self._without_phase(_without_voltage_level(rest))
+        rest, phase = self._without_phase(_without_voltage_level(rest), reading.used)
         type_name, unit = _quantity(rest, reading.table)
         meter_type = TYPES[CODES[type_name]]
-        for word in rest:
-            if word.isdecimal() or word in _NO_READING:
+        for at, word in enumerate(rest):
+            if word and self._may_mean_another_signal(word, at > min(reading.used), reading.table):
                 raise ValueError(f"the '{word}' in its name is not understood")
         row_phase = DC if meter_type.dc else PHASES.index(phase)
         needs_phase = self._grid.has_phases and not meter_type.dc and reading.table in ("buses", "branches")
@@ -207,17 +237,32 @@ class TagGuesser:
         part = next((name for name, known in parts if known.intersection(rest) and reading.table == "buses"), "")
         return Guess(type_name, reading.element, side, phase, unit, part)
 
-    def _without_phase(self, rest: Words) -> tuple[Words, str]:
+    def _may_mean_another_signal(self, word: str, is_after_element: bool, table: str) -> bool:
+        if word.isdecimal() or word in _NO_READING or (word == "va" and self._has_phase_voltages):
+            return True
+        if table == "buses" and word in _BRANCH_WORDS:
+            return True
+        return is_after_element and word not in self._known_words
+
+    def _without_phase(self, rest: Words, used: frozenset[int]) -> tuple[Words, str]:
         if not self._grid.has_phases:
             return rest, ""
-        for at, word in reversed(list(enumerate(rest))):
-            if word in _PHASES:
-                return (*rest[:at], "", *rest[at + 1 :]), _PHASES[word]
-            if word == "l" and rest[at + 1 : at + 2] in (("1",), ("2",), ("3",)):
-                return (*rest[:at], "", *rest[at + 2 :]), PHASES[int(rest[at + 1])]
-            if len(word) == len("pa") and word[0] in "pqvui" and word[1] in "abc":
-                return (*rest[:at], word[0], *rest[at + 1 :]), word[1]
-        return rest, ""
+        others = list(rest)
+        phases = set()
+        for at, word in enumerate(rest):
+            if word in _PHASES and not (word in _BUS_WORDS and at + 1 in used):
+                phases.add(_PHASES[word])
+                others[at] = ""
+            elif word == "l" and rest[at + 1 : at + 2] in (("1",), ("2",), ("3",)):
+                phases.add(PHASES[int(rest[at + 1])])
+                others[at : at + 2] = ["", ""]
+        for at, word in enumerate(rest if not phases else ()):
+            if re.fullmatch("[pqvui][abc]", word):
+                phases.add(word[1])
+                others[at] = word[0]
+        if len(phases) > 1:
+            raise ValueError("its name has several phases")
+        return tuple(others), "".join(phases)
 
 
 def _without_voltage_level(rest: Words) -> Words:

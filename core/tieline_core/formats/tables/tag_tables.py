@@ -7,6 +7,7 @@ measurement table.
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ import numpy as np
 from tieline_core.errors import FileError, listing
 from tieline_core.formats.tables import quality
 from tieline_core.formats.tables.cells import is_number
-from tieline_core.formats.tables.kinds import unit_code
+from tieline_core.formats.tables.kinds import is_a_unit, unit_code
 from tieline_core.formats.tables.layout import Layout, column_name, heading_of
 from tieline_core.formats.tables.measurement_rows import Scaling
 from tieline_core.formats.tables.table import LONGEST_QUOTE, MOST_ROWS, SpareColumn, Table, picked
@@ -34,7 +35,7 @@ class WideLayout(Layout):
     """A column of times, which may lack a heading, and a column for each tag."""
 
     required: tuple[str, ...] = ("time",)
-    optional: tuple[str, ...] = ("date", "quality")
+    optional: tuple[str, ...] = ("date", *quality.COLUMNS)
     points: TagMap | None = None
     """With a map, a header must have one of its tags."""
 
@@ -90,9 +91,8 @@ def made_long(wide: Table, points: TagMap | None) -> Table:
         long.cells["unit"] = picked([column.cells[0].strip("[]()") for _, column in values], numbers)
     if qualities:
         good = [""] * len(wide.rows)
-        by_number = [qualities.get(tag, good) for tag, _ in values]
-        long.cells["status"] = [by_number[number][row] for row, number in places]
-        long.headings["status"] = "quality"
+        by_number = [qualities.get(tag.casefold(), good) for tag, _ in values]
+        long.cells[quality.OF_ONE_TAG] = [by_number[number][row] for row, number in places]
     return long
 
 
@@ -108,13 +108,13 @@ def _columns_by_tag(
         heading: part["tag"] if part and part["part"].casefold() == "value" else heading
         for heading, part in parts.items()
     }
-    known = set(tags.values())
+    known = {tag.casefold() for tag in tags.values()}
     values = []
     qualities = {}
     for column in wide.spare:
         part = parts[column.heading]
-        if part and tags[column.heading] == column.heading and part["tag"] in known:
-            qualities[part["tag"]] = column.cells
+        if part and tags[column.heading] == column.heading and part["tag"].casefold() in known:
+            qualities[part["tag"].casefold()] = column.cells
         else:
             values.append((tags[column.heading], column))
     return values, qualities
@@ -147,7 +147,10 @@ def under_map(long: Table, points: TagMap, expects_all: bool) -> tuple[Table, Sc
         # The map's own quality takes a tag out of use, whatever the export says.
         if name == "quality":
             pairs = zip(picked(column, rows), table.column(name), strict=True)
-            table.cells[name] = [own if quality.says_no_value(own) else exported for own, exported in pairs]
+            table.cells[name] = [
+                exported if quality.says_good(own) or own.casefold() in ("1", "true") else "bad"
+                for own, exported in pairs
+            ]
         elif name != "tag":
             table.cells[name] = picked(column, rows)
     table.numeric |= {"sigma", "sigma_floor"}
@@ -167,24 +170,30 @@ def _without_repeats(long: Table, positions: list[int]) -> list[int]:
 
 
 def _take_exported_units(table: Table, points: TagMap, rows: list[int], exported: Sequence[str]) -> None:
-    """Let the export's unit stand where the map has none. One that differs from the map's is a fault.
-
-    A scale other than 1 or -1 turns the export's unit into the map's, so the two need not agree.
-    """
+    """Let the export's unit stand where the map has none, and note those that contradict the map's."""
     units = list(table.column("unit"))
-    judged: dict[tuple[int, str], bool] = {}
-    for at, (row, unit) in enumerate(zip(rows, exported, strict=True)):
-        meter_type = TYPES[points.readings.type[row]]
-        if not unit or meter_type.is_switching or abs(points.scale[row]) != 1:
-            continue
-        if not units[at]:
-            units[at] = unit
-            continue
-        if (row, unit) not in judged:
-            try:
-                judged[row, unit] = unit_code(meter_type, unit) == points.readings.unit[row]
-            except ValueError:
-                judged[row, unit] = True  # a spelling of the historian's own, which the map has settled
-        if not judged[row, unit]:
-            table.fault_at(at, f"its unit is {unit}, and {points.path} has {units[at]}")
+    unit_of = functools.cache(functools.partial(_unit_of, points))
+    for at, (row, given) in enumerate(zip(rows, exported, strict=True)):
+        try:
+            units[at] = unit_of(row, units[at], given)
+        except ValueError as error:
+            table.fault_at(at, str(error))
+    overruled = {given for given, unit in set(zip(exported, units, strict=True)) if given and unit and given != unit}
+    unknown = sorted(f"'{given[:LONGEST_QUOTE]}'" for given in overruled if not is_a_unit(given))
+    if unknown:
+        table.warnings.append(f"the unit {listing(unknown)} is not understood, and the map's is taken")
     table.cells["unit"] = units
+
+
+def _unit_of(points: TagMap, row: int, own: str, exported: str) -> str:
+    """Give a tag's unit from the map's and the export's, or raise ValueError if they do not go together."""
+    meter_type = TYPES[points.readings.type[row]]
+    if not exported or meter_type.is_switching:
+        return own
+    if abs(points.scale[row]) != 1:  # it may turn the export's unit into the map's
+        if not own and is_a_unit(exported) and unit_code(meter_type, exported) != 0:
+            raise ValueError(f"its unit is {exported} and it is scaled, so {points.path} must give the unit after that")
+        return own
+    if own and is_a_unit(exported) and unit_code(meter_type, exported) != points.readings.unit[row]:
+        raise ValueError(f"its unit is {exported}, and {points.path} has {own}")
+    return own or exported
