@@ -375,6 +375,8 @@ def test_numbers_in_a_tag_are_two_buses_before_they_are_a_branch_and_never_a_gen
     assert astuple(guesser.guess("LINE4_BUS2.MW"))[:3] == ("p_flow", "4", "from")
     with pytest.raises(ValueError, match="'1'"):
         guesser.guess("BUS2.GEN1.MW")
+    with pytest.raises(ValueError, match="'vsc'"):
+        guesser.guess("VSC1.MW")
 
 
 def test_a_draft_places_only_what_has_one_reading(tmp_path):

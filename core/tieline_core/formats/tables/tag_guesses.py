@@ -58,7 +58,7 @@ _UNITS = {
 }
 _SIDES = {"from": "from", "fr": "from", "to": "to", "rectifier": "rectifier", "inverter": "inverter"}
 _PHASES = {"a": "a", "b": "b", "c": "c", "pha": "a", "phb": "b", "phc": "c"}
-_BUS_WORDS = {"bus", "b", "bb", "busbar", "node", "n", "sub", "station"}
+_BUS_WORDS = {"bus", "b", "bb", "busbar", "node", "n", "sub", "ss", "stn", "station", "substation"}
 _BRANCH_WORDS = {"line", "ln", "l", "branch", "br", "trafo", "tr", "xfmr", "t", "cable"}
 _LOAD_WORDS = {"load", "ld", "demand", "pd", "qd"}
 _GENERATOR_WORDS = {"gen", "generator", "generation", "pg", "qg"}
@@ -70,7 +70,6 @@ _NEUTRAL = {"meas", "measured", "value", "val", "pv", "avg", "inst", "mag", "mag
 _NEUTRAL |= {"flow", "inj", "injection", "net", "total", "power", "real", "pu", "end", "side", "at", "ckt", "c"}
 _NEUTRAL |= {"circuit", "phase", "ph", "analog", "ai", "scada"}
 _KNOWN_WORDS = {*_QUANTITIES, *_UNITS, *_SIDES, *_NEUTRAL, *_BUS_WORDS, *_BRANCH_WORDS, *_LOAD_WORDS, *_GENERATOR_WORDS}
-_KNOWN_WORDS |= {word for meter_type in TYPES for word in meter_type.name.split("_")}
 _SHARE_OF_A_COMMON_WORD = 0.8
 _FEWEST_TAGS_FOR_A_COMMON_WORD = 5
 """A word in so many of the tags is the system's own, and tells none from another."""
@@ -222,8 +221,13 @@ class TagGuesser:
         rest, phase = self._without_phase(_without_voltage_level(rest), reading.used)
         type_name, unit = _quantity(rest, reading.table)
         meter_type = TYPES[CODES[type_name]]
+        if "va" in rest and self._has_phase_voltages:
+            raise ValueError("it is the voltage of one phase, and the grid has none")
+        # The word before a number says what it counts, as in VSC1.
+        first_judged = min(reading.used) - reading.element.isdecimal()
         for at, word in enumerate(rest):
-            if word and self._may_mean_another_signal(word, at > min(reading.used), reading.table):
+            is_own_word = word in meter_type.name.split("_")
+            if word and not is_own_word and self._may_mean_another_signal(word, at >= first_judged, reading.table):
                 raise ValueError(f"the '{word}' in its name is not understood")
         row_phase = DC if meter_type.dc else PHASES.index(phase)
         needs_phase = self._grid.has_phases and not meter_type.dc and reading.table in ("buses", "branches")
@@ -237,12 +241,12 @@ class TagGuesser:
         part = next((name for name, known in parts if known.intersection(rest) and reading.table == "buses"), "")
         return Guess(type_name, reading.element, side, phase, unit, part)
 
-    def _may_mean_another_signal(self, word: str, is_after_element: bool, table: str) -> bool:
-        if word.isdecimal() or word in _NO_READING or (word == "va" and self._has_phase_voltages):
+    def _may_mean_another_signal(self, word: str, must_be_known: bool, table: str) -> bool:
+        if word.isdecimal() or word in _NO_READING:
             return True
         if table == "buses" and word in _BRANCH_WORDS:
             return True
-        return is_after_element and word not in self._known_words
+        return must_be_known and word not in self._known_words
 
     def _without_phase(self, rest: Words, used: frozenset[int]) -> tuple[Words, str]:
         if not self._grid.has_phases:
