@@ -1,43 +1,38 @@
-"""Stands in for `pandapower.estimation`: `from tieline.pandapower import estimate`."""
+"""Stands in for `pandapower.estimation`: `from tieline.pandapower import estimate, chi2_analysis, remove_bad_data`.
+
+Every error that these functions raise is a TielineError and also a `UserWarning`, which is what pandapower raises.
+"""
 
 from __future__ import annotations
 
 import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import TypedDict
 
 import numpy as np
+from scipy.special import chdtri
 
 from tieline import api
 from tieline.keywords import refuses_unknown_keywords
 from tieline.launcher.session import Areas
-from tieline_core.arrays import Bools, Ints
-from tieline_core.errors import DivergenceError, InputError, IterationLimitError, listing
+from tieline_core.errors import DivergenceError, InconsistentReadingsError, InputError, IterationLimitError, listing
+from tieline_core.formats.pandapower import arguments
+from tieline_core.formats.pandapower.readings import labels_of
 from tieline_core.formats.pandapower.results import clear_results, write_back
-from tieline_core.formats.pandapower.tables import is_net
-from tieline_core.grid import topology
-from tieline_core.grid.tables import Grid, Loads
-from tieline_core.measurements.meters import CODES
+from tieline_core.formats.pandapower.user_warnings import errors_as_user_warnings
+from tieline_core.formats.pandapower.zero_injections import with_zero_injections
+from tieline_core.grid.tables import Grid
 from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import OptionValue
-from tieline_core.methods.table import DEFAULT_METHOD
 from tieline_core.results.result import Result
 
-__all__ = ["estimate"]
+__all__ = ["chi2_analysis", "estimate", "remove_bad_data"]
 
-_METHOD_OF_ALGORITHM = {
-    "wls": "wls",
-    "wls_with_zero_constraint": "wls",
-    "irwls": "robust",
-    "lp": "robust",
-    "opt": "robust",
-}
-"""For each of pandapower's algorithms, the method that does its job."""
-
-_CALLER_STACK_LEVEL = 4
-"""A warning should point at the caller's line, past `_report`, `estimate` and its decorator."""
+_MOST_REMOVALS = 11
+"""As in pandapower. More misfits than that point at the model or the sigmas, which no removal mends."""
+_CALLER_STACK_LEVEL = 5
+"""A warning should point at the caller's line, past `_warn`, a public function and its two decorators."""
 
 
 class EstimateReturn(TypedDict):
@@ -50,6 +45,7 @@ class EstimateReturn(TypedDict):
     result: Result
 
 
+@errors_as_user_warnings()
 @refuses_unknown_keywords
 def estimate(
     net: api.Net,
@@ -58,6 +54,8 @@ def estimate(
     tolerance: float | None = 1e-6,
     maximum_iterations: int | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
+    fuse_buses_with_bb_switch: str | Iterable[int] | None = None,
+    debug_mode: object = None,
     *,
     scan: Measurements | None = None,
     areas: Areas = 1,
@@ -79,29 +77,26 @@ def estimate(
     method_options: Mapping[str, OptionValue] | None = None,
     progress: api.Progress = iter,
     calculate_voltage_angles: object = None,
-    fuse_buses_with_bb_switch: object = None,
-    debug_mode: object = None,
-    estimator: object = None,
-    a: object = None,
+    estimator: str | None = None,
+    a: float | None = None,
+    opt_method: object = None,
 ) -> EstimateReturn:
     """Estimate from `net.measurement`, fill `net.res_bus_est` and its siblings, and return pandapower's dictionary.
 
-    The arguments up to `zero_injection` are pandapower's. Those from `scan` to `progress` are those of
-    `tieline.estimate`, and `method` and `max_iterations` win over `algorithm` and `maximum_iterations`. `init` and the
-    arguments from `calculate_voltage_angles` on have no effect: they are accepted so that existing calls still run.
+    The arguments from `scan` to `progress` are those of `tieline.estimate`, and `method` and `max_iterations` win over
+    `algorithm` and `maximum_iterations`. The others are pandapower's. Of those, `init` and all after `zero_injection`
+    have no effect: they are accepted so that existing calls still run.
 
     As in pandapower, an iteration that fails raises no error: `success` is false, and the tables stay empty.
     """
-    if not is_net(net):
-        raise InputError(f"a pandapower net is needed, not {type(net).__name__}")
-    clear_results(net)
-    method_of_algorithm = _method_for(algorithm)
-    grid = api.read_grid(net)
-    if grid.readings is None:
-        raise InputError("net.measurement is empty")
+    arguments.check_net(net)
+    method_of_algorithm = arguments.method_for(algorithm)
+    arguments.check_init(init)
+    arguments.check_fusing(net, fuse_buses_with_bb_switch)
+    arguments.check_estimator(estimator, a)
     try:
         result = api.estimate(
-            _with_zero_injections(grid, zero_injection),
+            _grid_to_estimate(net, zero_injection),
             scan,
             areas,
             method_of_algorithm if method is None else method,
@@ -124,100 +119,144 @@ def estimate(
             progress=progress,
         )
     except (DivergenceError, IterationLimitError) as error:
-        return _report(error.result)
+        result = error.result
     if not isinstance(result, Result):
         raise InputError("a net's result tables hold one scan; estimate a series with tieline.estimate")
+    if not result.error:
+        write_back(net, result)
+    _warn(_messages(result))
+    return _as_pandapower_returns(result)
+
+
+@errors_as_user_warnings()
+@refuses_unknown_keywords
+def chi2_analysis(
+    net: api.Net,
+    init: str = "flat",
+    tolerance: float | None = 1e-6,
+    maximum_iterations: int | None = 10,
+    calculate_voltage_angles: object = True,
+    chi2_prob_false: float = 0.05,
+) -> bool | None:
+    """Estimate by least squares, fill the `res_*_est` tables, and say whether the chi-square test finds bad data.
+
+    `chi2_prob_false` is the probability of a false alarm. The answer is None if the iteration fails or some buses are
+    unobservable. `init` and `calculate_voltage_angles` have no effect.
+    """
+    arguments.check_net(net)
+    arguments.check_init(init)
+    arguments.check_number("chi2_prob_false", chi2_prob_false, limit=1)
+    try:
+        result = _fit(net, "wls", tolerance, maximum_iterations)
+    except InconsistentReadingsError as error:
+        _warn([str(error)])
+        return True
+    _warn(_messages(result))
+    if not _is_success(result):
+        return None
     write_back(net, result)
-    return _report(result)
+    freedom = result.summary["degrees_of_freedom"]
+    if freedom <= 0:
+        _warn(["no reading is redundant, so the chi-square test cannot find bad data"])
+        return False
+    return bool(result.summary["objective"] > chdtri(freedom, chi2_prob_false))
 
 
-def _method_for(algorithm: str | None) -> str:
-    if algorithm is None:
-        return DEFAULT_METHOD
-    if algorithm not in _METHOD_OF_ALGORITHM:
-        choices = ", ".join(_METHOD_OF_ALGORITHM)
-        raise InputError(f"Tieline has nothing for the algorithm '{algorithm}'; choose from {choices}")
-    return _METHOD_OF_ALGORITHM[algorithm]
+@errors_as_user_warnings()
+@refuses_unknown_keywords
+def remove_bad_data(
+    net: api.Net,
+    init: str = "flat",
+    tolerance: float | None = 1e-6,
+    maximum_iterations: int | None = 10,
+    calculate_voltage_angles: object = True,
+    rn_max_threshold: float = 3.0,
+) -> bool:
+    """Drop the worst reading from `net.measurement` and estimate again, until no normalised residual is too large.
+
+    Returns whether that ends in an estimate of every bus with none above `rn_max_threshold`. The `res_*_est` tables
+    hold the last estimate. `init` and `calculate_voltage_angles` have no effect.
+    """
+    arguments.check_net(net)
+    arguments.check_init(init)
+    arguments.check_number("rn_max_threshold", rn_max_threshold)
+    result = _fit(net, "wls", tolerance, maximum_iterations)
+    for _ in range(_MOST_REMOVALS):
+        # A gross error can keep least squares from converging. The robust method can still point at it.
+        before = _fit(net, "robust", tolerance, None) if result.error else result
+        worst = _worst_reading(before, rn_max_threshold)
+        if worst is None:
+            break
+        net.measurement = net.measurement.drop(labels_of(net, worst))
+        result = _fit(net, "wls", tolerance, maximum_iterations)
+        _warn(_doubt_about_removal(worst, before, result))
+    _warn(_messages(result))
+    if not result.error:
+        write_back(net, result)
+    return _is_success(result) and _worst_reading(result, rn_max_threshold) is None
 
 
-def _report(result: Result) -> EstimateReturn:
-    """Issue the result's message and warnings as Python warnings, and return pandapower's dictionary."""
+def _grid_to_estimate(net: api.Net, zero_injection: str | Iterable[int] | None) -> Grid:
+    """Empty the net's result tables, so that a failure leaves no old ones, and return its grid."""
+    clear_results(net)
+    grid = api.read_grid(net)
+    if grid.readings is None:
+        raise InputError("net.measurement is empty")
+    return with_zero_injections(grid, zero_injection)
+
+
+def _fit(net: api.Net, method: str, tolerance: float | None, max_iterations: int | None) -> Result:
+    """Estimate with the net's model as it stands. An iteration that fails gives a failed result."""
+    grid = _grid_to_estimate(net, "aux_bus")
+    try:
+        result = api.estimate(
+            grid, method=method, model_errors="ignore", tolerance=tolerance, max_iterations=max_iterations
+        )
+    except (DivergenceError, IterationLimitError) as error:
+        result = error.result
+    assert isinstance(result, Result)  # a net's readings have no times
+    return result
+
+
+def _worst_reading(result: Result, threshold: float) -> str | None:
+    """Return the id of the reading with the largest normalised residual, if that is above the threshold."""
+    if result.error:
+        return None
+    readings = result.columns("measurements")
+    sizes = np.where(readings["status"] == "ignored", 0.0, np.nan_to_num(readings["normalized_residual"]))
+    return str(readings["id"][sizes.argmax()]) if sizes.max() > threshold else None
+
+
+def _doubt_about_removal(removed: str, before: Result, after: Result) -> list[str]:
+    """A reading that only the removed one had checked had the same normalised residual, and could be the wrong one."""
+    if after.error:
+        return []
+    were_critical = set(before.summary["critical"])
+    rivals = [reading for reading in after.summary["critical"] if reading not in were_critical]
+    if not rivals:
+        return []
+    return [f"measurement {removed} was removed, but an error in {listing(rivals)} would look the same"]
+
+
+def _is_success(result: Result) -> bool:
+    return result.status != "failed" and not result.summary["unobservable_buses"]
+
+
+def _messages(result: Result) -> list[str]:
     summary = result.summary
-    for message in [summary.get("message"), *summary.get("warnings", ())]:
-        if message:
-            warnings.warn(message, stacklevel=_CALLER_STACK_LEVEL)
+    return [message for message in (summary.get("message"), *summary.get("warnings", ())) if message]
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=_CALLER_STACK_LEVEL)
+
+
+def _as_pandapower_returns(result: Result) -> EstimateReturn:
     return EstimateReturn(
-        success=result.status != "failed" and not summary["unobservable_buses"],
-        num_iterations=summary.get("iterations"),
-        objective_function_value=summary.get("objective"),
+        success=_is_success(result),
+        num_iterations=result.summary.get("iterations"),
+        objective_function_value=result.summary.get("objective"),
         time=time.strftime("%Y-%m-%d %H:%M:%S"),
         result=result,
     )
-
-
-def _with_zero_injections(grid: Grid, choice: str | Iterable[int] | None) -> Grid:
-    """Return the grid with pandapower's choice of zero injections.
-
-    Tieline takes a bus with no load, generator or injection meter for a zero injection. A net made for estimation
-    often lists no loads, so pandapower does that only on request. Loads are removed or added here to the same effect.
-    """
-    if choice is None:
-        return _with_zero_injections_only_at(grid, [])
-    if not isinstance(choice, str):
-        return _with_zero_injections_only_at(grid, list(choice))
-    if choice in ("aux_bus", "none"):
-        return _with_zero_injections_only_at(grid, [])
-    if choice in ("no_inj_bus", "auto"):
-        return grid
-    if choice == "zero_pwr_bus":
-        return _without_loads_and_generators(grid, _has_no_scheduled_power(grid))
-    raise InputError(f"zero_injection is aux_bus, no_inj_bus, zero_pwr_bus or a list of buses, not '{choice}'")
-
-
-def _has_no_scheduled_power(grid: Grid) -> Bools:
-    """Say of each bus whether its power is scheduled to be zero. A generator that holds a voltage has no schedule."""
-    is_zero = grid.scheduled_power() == 0
-    generators = grid.generators
-    holds_voltage = generators.in_service & ~np.isnan(generators.vm_pu)
-    is_zero[generators.bus[holds_voltage]] = False
-    return is_zero
-
-
-def _with_zero_injections_only_at(grid: Grid, named: list[int]) -> Grid:
-    """Make zero injections of the named buses and of the auxiliary ones, and give other bare buses a load of 0 MW."""
-    ids = grid.buses.id
-    unknown = set(named) - set(ids.tolist())
-    if unknown:
-        raise InputError(f"zero_injection names no bus of the net: {listing(sorted(unknown, key=str))}")
-    is_auxiliary = ids < 0  # The reader numbers the buses that it adds, such as star points, below zero.
-    is_zero_injection = np.isin(ids, named) | is_auxiliary
-    grid = _without_loads_and_generators(grid, is_zero_injection)
-
-    readings = grid.readings.readings
-    metered = readings.element[np.isin(readings.type, (CODES["p_inj"], CODES["q_inj"]))]
-    is_accounted_for = is_zero_injection.copy()
-    is_accounted_for[metered] = True
-    for table in (grid.loads, grid.generators):
-        is_accounted_for[table.bus[table.in_service]] = True
-
-    # A meter that is switched off must not turn its bus into a zero injection, so metered buses get a load too.
-    metered_and_not_named = metered[~np.isin(ids[metered], named)]
-    needs_load = np.union1d(_first_bus_of_each_bare_node(grid, is_accounted_for), metered_and_not_named)
-    return replace(grid, loads=grid.loads.followed_by(Loads.of(bus=needs_load)))
-
-
-def _first_bus_of_each_bare_node(grid: Grid, is_accounted_for: Bools) -> Ints:
-    """Return one bus of each node at which no bus's injection is accounted for.
-
-    Busbars that closed switches join are one node to pandapower, and one unknown injection serves them all.
-    """
-    switches = grid.branches.take(topology.joining_branches(grid) & (grid.branches.impedance == 0))
-    node_of_bus = topology.components(len(grid.buses), switches.from_bus, switches.to_bus)
-    _, first_buses = np.unique(node_of_bus, return_index=True)
-    return first_buses[~np.isin(node_of_bus[first_buses], node_of_bus[is_accounted_for])]
-
-
-def _without_loads_and_generators(grid: Grid, at_bus: Bools) -> Grid:
-    loads = grid.loads.take(~at_bus[grid.loads.bus])
-    generators = grid.generators.take(~at_bus[grid.generators.bus])
-    return replace(grid, loads=loads, generators=generators)

@@ -29,6 +29,8 @@ CALLABLES = {
     "Measurements.with_values": tieline.Measurements.with_values,
     "Measurements.at": tieline.Measurements.at,
     "pandapower.estimate": tieline.pandapower.estimate,
+    "pandapower.chi2_analysis": tieline.pandapower.chi2_analysis,
+    "pandapower.remove_bad_data": tieline.pandapower.remove_bad_data,
 }
 
 
@@ -169,7 +171,7 @@ def test_the_reference_has_every_public_name():
         else:
             assert section(name)
             assert name in CALLABLES or inspect.isclass(public)
-    assert tieline.pandapower.__all__ == ["estimate"]
+    assert tieline.pandapower.__all__ == ["chi2_analysis", "estimate", "remove_bad_data"]
 
 
 @pytest.mark.parametrize("name", CALLABLES)

@@ -6,8 +6,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from tieline_core.errors import FileError, import_extra
+from tieline_core.errors import FileError
 from tieline_core.formats.pandapower.reader import grid_from_net
+from tieline_core.formats.pandapower.releases import import_pandapower
 from tieline_core.formats.pandapower.tables import Frame, Net, faults_as_file_errors, is_table
 from tieline_core.grid.tables import Grid
 
@@ -20,7 +21,7 @@ _NOT_A_TABLE = "it is not a table as pandapower's to_json writes one"
 
 def read_pandapower(document: dict[str, Any], path: Path) -> Grid:
     """Return the grid in a parsed file from pandapower's `to_json`. Raise a FileError for its faults."""
-    pandapower = import_extra("pandapower", "pandapower", f"reading {path}")
+    pandapower = import_pandapower(f"reading {path}")
     with faults_as_file_errors(path):
         content = _unwrapped(document)
         if not isinstance(content, dict) or "bus" not in content:

@@ -17,6 +17,7 @@ from tieline_core.formats.pandapower.branches import branches_of
 from tieline_core.formats.pandapower.conversion import convert
 from tieline_core.formats.pandapower.injections import generators_of, loads_of
 from tieline_core.formats.pandapower.readings import readings_from
+from tieline_core.formats.pandapower.releases import import_pandapower
 from tieline_core.formats.pandapower.shunts import shunt_powers, shunt_steps_of
 from tieline_core.formats.pandapower.tables import (
     Net,
@@ -46,6 +47,7 @@ def grid_from_net(net: Net, source: object = "the pandapower net", name: str = "
 
     Faults are raised as a FileError about `source`. The grid is called `name` if the net has no name of its own.
     """
+    import_pandapower("reading a net")
     with faults_as_file_errors(source):
         faults = list(faults_in(net))
         if faults:

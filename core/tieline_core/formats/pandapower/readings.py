@@ -36,6 +36,7 @@ _TYPES_BY_TABLE = {
     **dict.fromkeys(("shunt", *CONSUMERS, *PRODUCERS), _TYPES_AT_DEVICE),
 }
 """By pandapower's `element_type` and `measurement_type`: our type of meter."""
+_SIGN_CONVENTION = "pandapower counts load as positive at a bus: a reading there is load minus generation"
 _MOST_IDS_IN_A_NAME = 12
 """A sum of readings is named by at most so many of their ids, to keep the name short."""
 
@@ -91,7 +92,15 @@ def readings_from(net: Net, grid: Grid, source: object) -> Measurements | None:
     readings = replace(readings, scale=per_unit_scales(grid, readings, readings.unit))
     values = np.array([reading.value for reading in found])
     sigmas = np.array([np.inf if reading.why_unusable else reading.sigma for reading in found])
-    return Measurements(grid, readings, values, sigmas, path=str(source), warnings=warnings)
+    return Measurements(
+        grid, readings, values, sigmas, path=str(source), warnings=warnings, sign_convention=_SIGN_CONVENTION
+    )
+
+
+def labels_of(net: Net, reading_id: str) -> list[Any]:
+    """Return the indices in `net.measurement` that a reading's id names. That of a sum has several."""
+    parts = {reading_id, *reading_id.split("+")}
+    return [label for label in net.measurement.index if str(label) in parts]
 
 
 def _parse_all(net: Net, grid: Grid, source: object) -> list[_Reading]:
