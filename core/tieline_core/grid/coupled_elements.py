@@ -107,7 +107,7 @@ def unswitchable(grid: Grid) -> Bools:
     """By branch: whether its element has admittances that do not tell what it is with other conductors open.
 
     The first release stored no rows for an open conductor, and none for a tie line's far end. Nor can an element be
-    reduced that is driven by a bus which it does not touch.
+    reduced that is driven by a bus which it does not touch, as the branches of a three-winding transformer are.
     """
     entries = grid.admittances.take(grid.admittances.branch >= 0)
     count = len(grid.branches)
@@ -119,6 +119,17 @@ def unswitchable(grid: Grid) -> Bools:
     incomplete = np.intersect1d(np.tile(element, 2)[~has_row], element[entries.branch])
     driven_from_outside = element[entries.branch[_ends(grid, entries.branch, entries.other) < 0]]
     return np.isin(element, np.append(incomplete, driven_from_outside))
+
+
+def has_no_single_ratio(grid: Grid) -> Bools:
+    """By branch: whether it is one of several that leave one winding, so that no ratio is its own."""
+    entries = grid.admittances.take(grid.admittances.branch >= 0)
+    if not len(entries):
+        return np.zeros(len(grid.branches), dtype=bool)
+    element = _elements(grid)
+    shares_an_end = (grid.first_at_ends != np.arange(len(element))).any(axis=0)
+    has_third_winding = entries.branch[_ends(grid, entries.branch, entries.other) < 0]
+    return np.isin(element, np.append(element[shares_an_end], element[has_third_winding]))
 
 
 def has_rows_at_open_ends(grid: Grid) -> bool:

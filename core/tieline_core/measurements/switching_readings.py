@@ -47,8 +47,8 @@ _ROUNDING_OF_A_TAP = 1e-3
 _ROUNDING_OF_UNITS = 1e-12
 """A reading this close to the grid file's value, relatively, is that value after a change of units."""
 _CANNOT_BE_SWITCHED = (
-    "cannot be switched: the grid lacks the admittances of all its conductors as closed; if the first release wrote "
-    "it, run `tieline convert` or `tieline split --update` again on the original file"
+    "cannot be switched: it has a third winding, or the grid lacks the admittances of all its conductors as closed; "
+    "if the first release wrote the grid, run `tieline convert` or `tieline split --update` again on the original file"
 )
 _POSITION_SPAN = 2**32
 """A branch's row times this, plus a position, is one number for the two."""
@@ -183,6 +183,8 @@ class Settings:
                 values = self._checked_numbers(given, code, rows, elements, faults)
                 normal = self._normal_values[settings]
                 values = np.where(np.abs(values - normal) <= _ROUNDING_OF_UNITS * np.abs(normal), normal, values)
+                if meter_type.table == "branches":
+                    faults += self._without_own_ratio(rows[values != normal], elements[values != normal])
             return [SettingValues(rows, settings, values)]
         lacks_numbers = (values == 1) & ~self.grid.branches.closable[elements]
         for row, name in zip(rows[lacks_numbers].tolist(), self.grid.branches.id[elements[lacks_numbers]], strict=True):
@@ -198,6 +200,13 @@ class Settings:
             for row, branch in zip(rows[at_end][is_refused].tolist(), elements[at_end][is_refused], strict=True):
                 faults.append(Fault(row, f"branch {self.grid.branches.id[branch]} {_CANNOT_BE_SWITCHED}"))
         return ends
+
+    def _without_own_ratio(self, rows: Ints, branches: Ints) -> list[Fault]:
+        """The faults of those of these readings, of a ratio or a shift, whose branch has none of its own."""
+        is_refused = coupled_elements.has_no_single_ratio(self.grid)[branches]
+        cause = "shares a winding with another, so it has no ratio or shift of its own; give its `tap`"
+        refused = zip(rows[is_refused].tolist(), self.grid.branches.id[branches[is_refused]], strict=True)
+        return [Fault(row, f"branch {name} {cause}") for row, name in refused]
 
     def _each_phase(self, given: Measurements, rows: Ints, table: str) -> tuple[Ints, Ints]:
         """These readings and their elements, with one that is for all phases repeated for each."""

@@ -1,3 +1,4 @@
+from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
@@ -77,11 +78,35 @@ def written(folder, text, name="feeder.dss"):
     return folder / name
 
 
+def powers_in(engine, branches):
+    """OpenDSS's injections and flows in kVA, by kind, element, phase and side."""
+    powers = Counter()
+    for name in engine.Circuit.AllElementNames():
+        engine.Circuit.SetActiveElement(name)
+        element = engine.CktElement
+        name = name.lower()
+        injects = name.split(".")[0] in ("load", "vsource", "generator", "pvsystem", "storage")
+        if not element.Enabled() or not (injects or name in branches) or name.startswith("autotrans"):
+            continue
+        buses = [bus.split(".")[0] for bus in element.BusNames()]
+        conductors = zip(element.NodeOrder(), np.array(element.Powers()).view(complex), strict=True)
+        for at, (phase, kva) in enumerate(conductors):
+            bus = buses[at // element.NumConductors()]
+            place = list(dict.fromkeys(buses)).index(bus)
+            branch = f"{name}/3" if place == 2 else name
+            if injects and phase:
+                powers["inj", bus, phase, ""] -= kva
+            elif 1 <= phase <= 3 and branch in branches:
+                powers["flow", branch, phase, "to" if place else "from"] += kva
+    return powers
+
+
 def solved_by_opendss(path, grid, source_angles=False):
     """OpenDSS's voltages by the grid's rows, and its own voltages, injections and flows as readings."""
     dss.Basic.AllowChangeDir(False)
     engine = dss.NewContext()
-    engine.Commands([f'redirect "{path}"', "solve", "set controlmode=off tolerance=1e-11 maxiterations=200", "solve"])
+    engine.Commands([f'redirect "{path}"', "set maxiterations=200 maxcontroliter=100", "solve"])
+    engine.Commands(["set controlmode=off tolerance=1e-11", "solve"])
     volts = dict(zip(engine.Circuit.AllNodeNames(), np.array(engine.Circuit.AllBusVolts()).view(complex), strict=True))
     nodes = [f"{bus}.{phase}" for bus, phase in zip(grid.buses.id, grid.buses.phase, strict=True)]
     volts = np.array([volts.get(node, 0) for node in nodes])
@@ -89,29 +114,8 @@ def solved_by_opendss(path, grid, source_angles=False):
     if source_angles:  # a switching turns them, through the source's impedance
         sources = np.flatnonzero(grid.buses.reference)
         rows += [("va", *nodes[bus].split("."), "", np.angle(volts[bus]), 1e-3, "rad") for bus in sources]
-    injected = {}
-    for name in engine.Circuit.AllElementNames():
-        engine.Circuit.SetActiveElement(name)
-        element = engine.CktElement
-        name = name.lower()
-        injects = name.split(".")[0] in ("load", "vsource", "generator", "pvsystem", "storage")
-        if not element.Enabled() or not (injects or name in grid.branches.id):
-            continue
-        for at, (phase, kva) in enumerate(
-            zip(element.NodeOrder(), np.array(element.Powers()).view(complex), strict=True)
-        ):
-            terminal = at // element.NumConductors()
-            if injects and phase:
-                node = (element.BusNames()[terminal].split(".")[0], phase)
-                injected[node] = injected.get(node, 0) - kva
-            elif 1 <= phase <= 3 and terminal < 2 and not name.startswith("autotrans"):
-                side = ("from", "to")[terminal]
-                rows += [
-                    ("p_flow", name, phase, side, kva.real, 1, "kW"),
-                    ("q_flow", name, phase, side, kva.imag, 1, "kvar"),
-                ]
-    for node, kva in injected.items():
-        rows += [("p_inj", *node, "", kva.real, 1, "kW"), ("q_inj", *node, "", kva.imag, 1, "kvar")]
+    for (kind, *place), kva in powers_in(engine, set(grid.branches.id.tolist())).items():
+        rows += [(f"p_{kind}", *place, kva.real, 1, "kW"), (f"q_{kind}", *place, kva.imag, 1, "kvar")]
     names = ("type", "element", "phase", "side", "value", "sigma", "unit")
     cells = {name: [str(cell) for cell in column] for name, column in zip(names, zip(*rows, strict=True), strict=True)}
     scan = measurements_from(Table("opendss", list(range(len(rows))), cells), grid)
@@ -226,16 +230,19 @@ def test_base_voltages_come_from_ratings_where_the_file_sets_none(tmp_path):
             "New Line.four phases=4 bus1=n.1.2.3.4 bus2=x.1.2.3.4\nNew Load.x bus1=x.1.4 phases=1",
             "line.four: it uses the neutral",
         ),
-        ("New Line.swap phases=1 bus1=n.1 bus2=x.2", "line.swap: it joins n.1 to x.2"),
-        ("New Line.roll bus1=n.1.2.3 bus2=x.2.3.1", "line.roll: it crosses phases"),
         (
-            "New Transformer.ct phases=1 windings=3 buses=[n.1 x.1.0 x.0.2] kvs=[7.2 .12 .12]",
-            "transformer.ct: it has two windings at one bus",
+            ADDITIONS["idle tertiary"] + "\nNew Load.z bus1=z conn=delta kv=0.48\nOpen Transformer.t 2 1",
+            "transformer.t: it has windings at three buses, and one of them is open in part",
         ),
         (
-            ADDITIONS["idle tertiary"] + "\nNew Load.z bus1=z conn=delta kv=0.48",
-            "transformer.t: it has windings in use at 3",
+            "New Transformer.t phases=1 windings=3 buses=[n.1 x.1.0 x.1.0] kvs=[7.2 .12 .12]\nOpen Transformer.t 3",
+            "transformer.t: it has an open and a closed conductor on one node",
         ),
+        (
+            "New Transformer.t phases=1 buses=[n.1 x.1.2] kvs=[7.2 .24]\nNew Reactor.e phases=1 bus1=x.2 r=0.1 x=0",
+            "transformer.t: its node x.2 has next to no voltage",
+        ),
+        ("New Load.x bus1=n kw=5\0 kvar=3", "line 9: it has a NUL byte"),
         ("New Vsource.v bus1=n bus2=x basekv=0.1\nNew Load.x bus1=x", "vsource.v: it is a source in series"),
         ("New GICTransformer.g busH=n type=GSU R1=1000", "gictransformer.g: Tieline has no model"),
         ("Open Line.l1 2 2", "line.l2: its phase b is cut off"),
@@ -281,6 +288,12 @@ def test_a_script_from_windows_is_read_and_leaves_no_trace(tmp_path, monkeypatch
     before = sorted(tmp_path.rglob("*"))
     assert tieline.read_grid(path).loads.p_mw.sum() == pytest.approx(0.2 + 0.9 + 0.077)
     assert (sorted(tmp_path.rglob("*")), Path.cwd()) == (before, tmp_path)
+
+
+def test_a_nul_byte_in_a_comment_is_passed_over_as_opendss_does(tmp_path):
+    written(tmp_path, "! a note\0 here\nNew Load.c bus1=n kw=100 // and\0 here kw=7", "more.dss")
+    grid = tieline.read_grid(written(tmp_path, FEEDER + "! stray\0 byte\nRedirect more.dss"))
+    assert grid.loads.p_mw[-3:].sum() == pytest.approx(0.1)
 
 
 TIE = "New Line.tie bus1=s bus2=n linecode=c length=9\n"

@@ -49,7 +49,8 @@ def pairings(element: Element, primitive: Primitive, nodes: list[Node]) -> list[
     for bus, places in zip(element.connected_buses[1:], others, strict=True):
         merits = _merits(element, primitive.admittance[np.ix_(first, places)], nodes, first, places)
         near, far = _best_pairs(merits)
-        name = f"{element.name}/{element.buses.index(bus) + 1}" if found else element.name
+        is_second = list(dict.fromkeys(element.buses)).index(bus) == 1
+        name = element.name if is_second else f"{element.name}/{element.buses.index(bus) + 1}"
         found.append(Pairing(name, first[near], places[far]))
     return found
 

@@ -12,6 +12,8 @@ from tieline_core.grid.tables import PHASE_ANGLES
 
 LIVE_VOLTAGE = 0.1
 """In per unit. A node with less is cut off, and has at most an induced voltage."""
+NO_GROUND = 1e-4
+"""A singular value below this share of a winding's largest is that of its voltages' moving together, ungrounded."""
 _DEAD_SHARE_OF_RATING = 0.3
 """A bus below this share of the lowest rating is cut off, so its voltage says nothing of its level."""
 _LOWEST_FIT = 0.7
@@ -95,16 +97,41 @@ def _base_voltages(circuit: Circuit, buses: list[str]) -> dict[str, float]:
     rated = np.array(circuit.rated_kv)
     bases = {}
     for bus in buses:
-        given = circuit.base_kv.get(bus, 0.0)
         solved = _voltage_level(kilovolts.get(bus, [0j]))
-        if solved < _DEAD_SHARE_OF_RATING * rated.min():
-            continue
-        if _LOWEST_FIT * given < solved < _HIGHEST_FIT * given:
-            bases[bus] = given
-        else:
-            bases[bus] = float(rated[np.abs(np.log(rated / solved)).argmin()])
+        if solved >= _DEAD_SHARE_OF_RATING * rated.min():
+            bases[bus] = _base_for(circuit, bus, solved)
     bases = _spread_along_lines(circuit, bases)
+    while reached := _behind_dead_transformers(circuit, bases):
+        bases = _spread_along_lines(circuit, bases | reached)
     return {bus: bases.get(bus) or circuit.base_kv.get(bus) or float(rated[0]) for bus in buses}
+
+
+def _base_for(circuit: Circuit, bus: str, level_kv: float) -> float:
+    given = circuit.base_kv.get(bus, 0.0)
+    if _LOWEST_FIT * given < level_kv < _HIGHEST_FIT * given:
+        return given
+    rated = np.array(circuit.rated_kv)
+    return float(rated[np.abs(np.log(rated / level_kv)).argmin()])
+
+
+def _behind_dead_transformers(circuit: Circuit, bases: dict[str, float]) -> dict[str, float]:
+    """Return bases for the buses without one that a transformer would feed, from the voltage that it would give."""
+    reached = {}
+    for element in circuit.closed.values():
+        is_known = np.array([node.bus in bases for node in element.nodes], dtype=bool)
+        if element.kind not in TRANSFORMERS or is_known.all() or not is_known.any():
+            continue
+        if any(node.is_neutral for node in element.nodes):  # it is disabled, and will be left out
+            continue
+        known = [node for node in element.nodes if node.bus in bases]
+        fed = np.array([bases[node.bus] / np.sqrt(3) * np.exp(1j * PHASE_ANGLES[node.number]) for node in known])
+        dead_rows = element.admittance[~is_known]
+        kilovolts = np.linalg.lstsq(dead_rows[:, ~is_known], -dead_rows[:, is_known] @ fed, rcond=NO_GROUND)[0]
+        buses = np.array([node.bus for node in element.nodes])[~is_known]
+        for bus in np.unique(buses).tolist():
+            if level := _voltage_level(kilovolts[buses == bus].tolist()):
+                reached[bus] = _base_for(circuit, bus, level)
+    return reached
 
 
 def _voltage_level(to_ground: list[complex]) -> float:

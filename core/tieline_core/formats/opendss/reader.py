@@ -8,7 +8,7 @@ import numpy as np
 
 from tieline_core.arrays import Complexes
 from tieline_core.errors import FileError
-from tieline_core.formats.opendss.circuit import INJECTING, PASSIVE, Circuit, Element, solved_circuit
+from tieline_core.formats.opendss.circuit import INJECTING, PASSIVE, Circuit, Element, Node, solved_circuit
 from tieline_core.formats.opendss.elements import (
     can_follow_tap,
     why_unsupported,
@@ -34,6 +34,10 @@ from tieline_core.grid.tables import (
     ShuntSteps,
 )
 
+_HEALTHY_VOLTAGE = 0.5
+_NEUTRAL_VOLTAGE = 0.1
+"""In per unit. Only a neutral, or a short circuit, has less than the second when one branch away is above the first."""
+
 
 def read_opendss(text: str, path: Path, encoding: str | None = None) -> Grid:
     """Return the three-phase grid that a master script builds. Raise a FileError for what the model cannot hold.
@@ -54,6 +58,7 @@ def read_opendss(text: str, path: Path, encoding: str | None = None) -> Grid:
         raise FileError(path, faults)
     grid = _build_grid(circuit)
     _refuse_induced_voltages(grid, path)
+    _refuse_neutrals_on_phases(grid, circuit, path)
     return checked(grid, path)
 
 
@@ -120,6 +125,22 @@ def _loads_and_generators(injecting: list[Element], nodes: NodeTable, buses: Bus
                 held = buses.vm_pu[bus] if element.kind == "vsource" else np.nan
                 generators.append({"bus": bus, "p_mw": -drawn.real, "q_mvar": -drawn.imag, "vm_pu": held})
     return Loads.of_rows(loads), Generators.of_rows(generators)
+
+
+def _refuse_neutrals_on_phases(grid: Grid, circuit: Circuit, path: Path) -> None:
+    """A node near ground has no angle to estimate. Some scripts give a neutral the number of a phase."""
+    branches = grid.branches.take(topology.joining_branches(grid))
+    nodes = zip(map(str, grid.buses.id.tolist()), grid.buses.phase.tolist(), strict=True)
+    voltage = np.abs([circuit.volts.get(Node(*node), 0) for node in nodes]) / 1000 / grid.kv_per_unit
+    faults = {}
+    for near, far in ((branches.from_bus, branches.to_bus), (branches.to_bus, branches.from_bus)):
+        is_neutral = (voltage[near] > _HEALTHY_VOLTAGE) & (voltage[far] < _NEUTRAL_VOLTAGE)
+        is_neutral &= grid.buses.phase[near] != grid.buses.phase[far]
+        for name, bus in zip(branches.id[is_neutral].tolist(), far[is_neutral], strict=True):
+            node = f"{grid.buses.id[bus]}.{grid.buses.phase[bus]}"
+            faults[name] = f"its node {node} has next to no voltage, as a neutral has: ground it (node 0)"
+    if faults:
+        raise FileError(path, list(faults.items()))
 
 
 def _refuse_induced_voltages(grid: Grid, path: Path) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tieline_core.arrays import Complexes, Ints
 from tieline_core.formats.opendss.pairing import Pairing
-from tieline_core.formats.opendss.per_unit import LIVE_VOLTAGE, Primitive
+from tieline_core.formats.opendss.per_unit import LIVE_VOLTAGE, NO_GROUND, Primitive
 from tieline_core.grid.tables import PHASE_ANGLES
 
 _FAINT = 1e-7
@@ -25,8 +25,6 @@ _SHIFT_DECIMALS = 10
 _JUMPER_IMPEDANCE = 1e-6
 """In per unit. The drop through the mutual impedances of a line below this is a few tenths of it at most, while its
 admittances, squared in the gain matrix, would drown their neighbours in rounding error."""
-_NO_GROUND = 1e-4
-"""A singular value below this share of a winding's largest is that of its voltages' moving together, ungrounded."""
 _NEAR_NO_LOAD = 0.1
 """In per unit. A section for balanced voltages will do if it misses the secondary's voltages by less."""
 
@@ -81,7 +79,7 @@ def no_load_voltages(transformer: Primitive, voltages: Complexes, is_live: bool)
     at_no_load = voltages.copy()
     at_no_load[beyond] *= is_live
     drawn = transformer.admittance[beyond] @ at_no_load
-    at_no_load[beyond] -= np.linalg.lstsq(transformer.admittance[np.ix_(beyond, beyond)], drawn, rcond=_NO_GROUND)[0]
+    at_no_load[beyond] -= np.linalg.lstsq(transformer.admittance[np.ix_(beyond, beyond)], drawn, rcond=NO_GROUND)[0]
     return at_no_load
 
 
