@@ -87,7 +87,7 @@ class PassiveNetwork:
         for pairing in paired:
             matrix = pairing.matrix_in(primitive)
             if element.kind in TRANSFORMERS:
-                at_no_load = no_load_voltages(primitive, voltages, self._nodes.is_live(primitive.rows).all())
+                at_no_load = no_load_voltages(primitive, voltages, all(self._nodes.is_live(primitive.rows)))
                 sections = winding_sections(primitive, pairing, self._nodes.phase[primitive.rows], at_no_load)
             elif needs_matrix and has_plain_ends and is_jumper(matrix):
                 sections = jumper_sections(matrix, voltages[pairing.near])
