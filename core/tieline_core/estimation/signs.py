@@ -59,6 +59,12 @@ async def refuse_flipped_injections(solver: Solver, present: Bools, objective: f
     solver.steps = steps
 
 
+async def fit_well(solver: Solver, present: Bools) -> bool:
+    """Say whether least squares fits the readings as they are given."""
+    solver.exchange.enter("signs")
+    return is_good_fit(await _objective_with(solver, present, solver.targets), solver.observability.degrees_of_freedom)
+
+
 async def _objective_with(solver: Solver, present: Bools, targets: Floats) -> float:
     given = solver.targets
     solver.targets = targets

@@ -15,6 +15,8 @@ from tieline_core.measurements.readings import Measurements
 
 _USUAL_VM = (0.8, 1.25)
 """In per unit. A unit explains a voltage if it brings it between these."""
+_DEAD_VM = 0.1
+"""In per unit. A voltmeter that reads less is on a dead bus, or has failed, whatever its unit."""
 _TO_GROUND = 1 / np.sqrt(3)
 _FAR_FROM_NOMINAL = 50.0
 """Loads stray from their nominal power by a small factor. The units of power differ by a hundred or a thousand."""
@@ -84,9 +86,9 @@ def _voltage_unit(scan: Measurements, is_in_doubt: Bools) -> str:
     fitting = rows[is_impossible & _is_usual(values / 100)]
     if len(fitting):
         return f"{why_impossible(scan, fitting)}. It may be in percent, or lack its `unit`"
-    too_high = rows[in_per_unit > HIGHEST_VM]
-    if len(too_high):
-        return f"{why_impossible(scan, too_high)}. Check its `unit`, and the base voltage of its bus"
+    unexplained = rows[is_impossible & (in_per_unit > _DEAD_VM)]
+    if len(unexplained):
+        return f"{why_impossible(scan, unexplained)}. Check its `unit`, and the base voltage of its bus"
     factor, hint = (_TO_GROUND, "to ground") if not scan.grid.has_phases else (1 / _TO_GROUND, "line to line")
     fitting = rows[np.abs(in_per_unit / factor - 1) < _NEAR_ROOT_THREE]
     if len(fitting):

@@ -9,6 +9,7 @@ from helpers import (
     case,
     cli,
     distance,
+    exact_at,
     make_grid,
     make_scan,
     refusal,
@@ -22,7 +23,7 @@ from tieline_core.measurements.alignment import aligned
 from tieline_core.methods.table import COUPLINGS
 from tieline_core.methods.wlav.cone_solver import ConeSolver
 from tieline_core.model.equations import NetworkEquations, RowList, as_matrix
-from tieline_sims.metering import Accuracy
+from tieline_sims.metering import Accuracy, meters_of
 from tieline_sims.simulation import Simulation
 from tieline_sims.studies import feeder_conforming, feeder_socp
 
@@ -187,3 +188,26 @@ def test_a_wrong_voltmeter_on_coupled_phases_is_rejected(method):
 def test_the_papers_refuse_mutual_impedances(method):
     grid, scan, _ = coupled_feeder()
     assert "cannot model the mutual" in refusal(run, grid, scan, method=method, variant="paper")
+
+
+def read_by_currents(name, *groups):
+    grid = case(name)
+    lines = np.flatnonzero(grid.branches.in_service)
+    scan, truth = exact_at(
+        grid, meters_of(("vm va", [0]), *((types, lines[::step], 1) for types, step in groups)), 1e-4
+    )
+    return grid, scan.with_values(scan.values, np.where(scan.columns()["type"] == "i_ang", 0.5, scan.sigmas)), truth
+
+
+@pytest.mark.parametrize(("method", "areas"), [("socp", 1), ("linear-wlav", 1), ("linear-wlav", 3)])
+@pytest.mark.parametrize("name", ["case33bw", "case69"])
+def test_the_phasors_of_currents_alone_give_the_power_flow(name, method, areas):
+    grid, scan, truth = read_by_currents(name, ("i_mag i_ang", 1), ("i_ang", 7))
+    assert distance(run(grid, scan, areas, method=method), truth) < 1e-5
+
+
+def test_one_program_on_the_phasors_of_currents_is_right_or_not_ok():
+    grid, scan, truth = read_by_currents("case33bw", ("i_mag i_ang", 1))
+    scan = scan.with_values(scan.values, np.where(scan.columns()["type"] == "vm", 3e-3, scan.sigmas))
+    result = run(grid, scan, method="socp", variant="paper")
+    assert result.status != "ok" or distance(result, truth) < 0.007

@@ -19,11 +19,11 @@ from tieline_core.errors import EstimationError, InputError, IterationLimitError
 from tieline_core.estimation.bad_data import refuse_too_many_misfits, threshold
 from tieline_core.estimation.conclusion import conclude
 from tieline_core.estimation.outcome import Outcome
-from tieline_core.estimation.signs import refuse_flipped_injections
+from tieline_core.estimation.signs import fit_well, refuse_flipped_injections
 from tieline_core.estimation.solver import Solver
 from tieline_core.estimation.start import flat_start
 from tieline_core.estimation.uncertainty import Assessment, assess
-from tieline_core.measurements.meters import TYPE_NAMES
+from tieline_core.measurements.meters import TYPE_NAMES, P
 from tieline_core.measurements.scan import Scan
 from tieline_core.methods.interface import Method
 from tieline_core.methods.wlav.agreement import Agreement
@@ -47,6 +47,8 @@ _LESS_EFFICIENT = np.pi / 2
 """The variance of a median over that of a mean."""
 _BAD_READING_WEIGHT = 1e-6
 """For the error bars. It leaves a bad reading out, and the gain matrix regular."""
+_UNSEEN_MISS = 10.0
+"""In sigmas. A reading that the program has kept, and that the network's equations miss by more, was not fitted."""
 _BORROWER_WEIGHT = 1e-9
 """In the mean of an unknown's copies, so that a borrower's counts only where the owner did not solve for it."""
 
@@ -125,7 +127,9 @@ class Wlav(Method):
             try:
                 passes = await self._run_passes()
             except EstimationError:
-                await refuse_flipped_injections(solver, offered, objective=None)
+                # The program's solver may have failed for reasons of its own, on readings that are sound.
+                if Capability.ANY_METERING not in solver.exchange.capabilities or not await fit_well(solver, offered):
+                    await refuse_flipped_injections(solver, offered, objective=None)
                 raise
             solver.gauss_newton.state = self._flows.state(self._linearisation.point)
             await solver.require_plausible_voltages()
@@ -140,9 +144,22 @@ class Wlav(Method):
             for name in np.unique(TYPE_NAMES[solver.model.meters.type[unmodelled]]):
                 outcome.warnings.append(f"this method's model has no place for {name}, so those readings are ignored")
             if self._passes and Capability.ANY_METERING in solver.exchange.capabilities:
-                outcome.doubt = await doubt_about_losses(solver, self._linearisation)
+                outcome.doubt = await doubt_about_losses(solver, self._linearisation) or self._doubt_about_currents(bad)
             solver.is_warm = True
             return outcome
+
+    def _doubt_about_currents(self, bad: Bools) -> str:
+        """A current's phasor is linearised about its bus's voltage, which too few passes leave far off."""
+        solver = self.solver
+        model = solver.model
+        phasors = model.current_angles[solver.used_meters[model.current_angles]]
+        if len(phasors) <= np.count_nonzero(solver.used_meters & (model.meter_quantities == P)):
+            return ""
+        ammeters = model.ammeters[(solver.used_meters & ~bad)[model.ammeters]]
+        misses = np.abs(model.unaimed_values(solver.state) - solver.targets)[ammeters]
+        if (misses <= _UNSEEN_MISS * solver.sigmas[ammeters]).all():
+            return ""
+        return "the estimate rests on currents, and so few passes leave some far from their readings."
 
     async def _start(self, offered: Bools) -> None:
         """Begin again at no load, with LCC links at their orders.

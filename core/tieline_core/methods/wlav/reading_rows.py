@@ -101,7 +101,7 @@ class ReadingRows:
         """For each of those: the rows of its current's magnitude, and of its voltage's magnitude and angle."""
         self._phasor_powers = flows.powers[terminal[self._phasor_angles]]
         self._lone_angles = angles[~makes_a_power]
-        self._lone_magnitudes = partners[0, ~makes_a_power]
+        self._lone_magnitudes = model.partners(self._lone_angles, ammeters, self._used)
         self._local_angles = self._rows_of(terminals.LOCAL_ANGLE)
         self._local_magnitudes = model.partners(self._local_angles, ammeters, self._used)
         self._dc_currents = self._rows_of(terminals.DC_CURRENT)
@@ -152,33 +152,42 @@ class ReadingRows:
         estimated = turned @ point
         along = np.hypot(current * voltage_sigma, voltage * current_sigma)
         across = np.maximum(voltage * current, np.abs(estimated)) * np.hypot(voltage_angle_sigma, sigmas[angles])
-        has_an_angle = np.tile(current > WEAK_CURRENT * current_sigma, 2)
+        has_an_angle = current > WEAK_CURRENT * current_sigma
         rows = Rows(
             slopes=Terms.stacked([turned.real, turned.imag]),
             misses=np.append(voltage * current - estimated.real, -estimated.imag),
-            sigmas=np.where(has_an_angle, np.append(along, across), np.inf),
+            sigmas=np.append(along, np.where(has_an_angle, across, along)),
         )
         return MeterRows(rows, np.append(np.full(len(angles), NO_ROW), angles))
 
     def _current_angles(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
-        """The angles of currents that make no equivalent power."""
+        """The angles of currents that make no equivalent power. With an ammeter, the power has a size along each too.
+
+        The ammeter's own row bears on the squared current alone, and so would leave the flow's size and sign open.
+        """
         rows = self._lone_angles
         powers = self._flows.powers[self._equations.terminal[rows]]
         angle_columns = 2 * self._equations.node[rows]
         has_ammeter = self._lone_magnitudes >= 0
         current = np.where(has_ammeter, targets[self._lone_magnitudes], np.abs(powers @ point))
         voltage = np.sqrt(point[angle_columns + 1])
-        expected = np.maximum(current, 1e-9) * voltage * np.exp(1j * (point[angle_columns] - targets[rows]))
+        expected = np.maximum(current, _NO_CURRENT) * voltage * np.exp(1j * (point[angle_columns] - targets[rows]))
         across = (powers * (1 / expected)).imag
         is_weak = current <= np.where(has_ammeter, WEAK_CURRENT * sigmas[self._lone_magnitudes], 0.0) + _NO_CURRENT
-        slopes = Terms.picking(angle_columns) - across
-        return MeterRows(Rows(slopes, across @ point, np.where(is_weak, np.inf, sigmas[rows])), rows)
+        along = (powers * (1 / expected)).real
+        relative_sigmas = np.where(has_ammeter, sigmas[self._lone_magnitudes] / np.abs(expected) * voltage, np.inf)
+        both = Rows(
+            slopes=Terms.stacked(
+                [Terms.picking(angle_columns) - across, along - Terms.picking(angle_columns + 1, 0.5 / voltage**2)]
+            ),
+            misses=np.append(across @ point, current * voltage / np.abs(expected) - along @ point),
+            # A weak current has no direction, and is as uncertain across as along.
+            sigmas=np.append(np.where(is_weak, relative_sigmas, sigmas[rows]), relative_sigmas),
+        )
+        return MeterRows(both, np.append(rows, np.full(len(rows), NO_ROW)))
 
     def _local_phasors(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
-        """The power across a local angle is 0. With an ammeter, the power along it is √U times the current.
-
-        The ammeter's own row bears on the squared current alone, and so would leave the flow's size and sign open.
-        """
+        """The power across a local angle is 0. With an ammeter, the power along it is √U times the current."""
         angles = self._local_angles
         has_ammeter = self._local_magnitudes >= 0
         turned = self._flows.powers[self._equations.terminal[angles]] * np.exp(-1j * targets[angles])
