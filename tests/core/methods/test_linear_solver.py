@@ -85,6 +85,21 @@ def test_a_refused_run_does_not_pass_for_the_optimum_before_it(monkeypatch):
     assert solver.solve() is None
 
 
+def test_the_primal_method_takes_over_where_the_dual_one_breaks_down(monkeypatch):
+    real_run = highspy.Highs.run
+    strategies = []
+
+    def primal_only(highs):
+        strategies.append(highs.getOptions().simplex_strategy)
+        return real_run(highs) if strategies[-1] == highspy.simplex_constants.kSimplexStrategyPrimal else ERROR
+
+    monkeypatch.setattr(highspy.Highs, "run", primal_only)
+    solver = loaded(median_program())
+    assert solver.solve() == pytest.approx([2.0])
+    assert solver.solve() == pytest.approx([2.0])
+    assert strategies[:3] == strategies[3:], "each solve starts with the quicker method"
+
+
 def test_a_refused_basis_is_done_without(monkeypatch):
     solver = loaded(median_program())
     solver.solve()

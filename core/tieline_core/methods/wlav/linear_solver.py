@@ -29,8 +29,12 @@ _OPTIONS = {
     "threads": 1,
     "simplex_dual_edge_weight_strategy": _DEVEX,
 }
-_TRIES = 2
-"""The basis may be to blame for a failure, so there is a second try without it."""
+_DUAL = 1
+_PRIMAL = 4
+"""HiGHS's codes for its two simplex methods."""
+_TRIES = (_DUAL, _DUAL, _PRIMAL)
+"""The basis may be to blame for a failure, so the later tries go without it. The primal method is slower, but gets
+through programs with very short lines on which the dual one of HiGHS before 1.16 breaks down."""
 _FEASIBILITY_TOLERANCE = 1e-7
 """By how much HiGHS lets a row miss its bounds."""
 
@@ -121,7 +125,8 @@ class LinearSolver:
         shape = (highs.getNumCol(), highs.getNumRow())
         if not self._refusal and self._is_newly_loaded and self._basis is not None and self._basis.shape == shape:
             self._start_from(self._basis)
-        for _ in range(_TRIES):
+        for strategy in _TRIES:
+            self._change("the option simplex_strategy", highs.setOptionValue, "simplex_strategy", strategy)
             if self._refusal:
                 self.status = self._refusal
                 break
