@@ -18,7 +18,7 @@ from tieline.keywords import refuses_unknown_keywords
 from tieline.launcher.session import Areas
 from tieline_core.errors import DivergenceError, InconsistentReadingsError, InputError, IterationLimitError, listing
 from tieline_core.formats.pandapower import arguments
-from tieline_core.formats.pandapower.readings import labels_of
+from tieline_core.formats.pandapower.readings import drop_reading
 from tieline_core.formats.pandapower.results import clear_results, write_back
 from tieline_core.formats.pandapower.user_warnings import errors_as_user_warnings
 from tieline_core.formats.pandapower.zero_injections import with_zero_injections
@@ -187,7 +187,7 @@ def remove_bad_data(
         worst = _worst_reading(before, rn_max_threshold)
         if worst is None:
             break
-        net.measurement = net.measurement.drop(labels_of(net, worst))
+        drop_reading(net, worst)
         result = _fit(net, "wls", tolerance, maximum_iterations)
         _warn(_doubt_about_removal(worst, before, result))
     _warn(_messages(result))

@@ -73,6 +73,8 @@ def _frame(entry: dict[str, Any], name: str, path: Path) -> Frame:
     if "dtype" not in entry:
         return frame.infer_objects()
     for column, dtype in entry["dtype"].items():
+        if not isinstance(dtype, str):
+            raise FileError(path, [(f"{name}, {column}", "its dtype is not the name of a type")])
         if column in frame:
             _restore_type(frame, column, dtype, name, path)
     return frame

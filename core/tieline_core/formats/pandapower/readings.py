@@ -97,10 +97,10 @@ def readings_from(net: Net, grid: Grid, source: object) -> Measurements | None:
     )
 
 
-def labels_of(net: Net, reading_id: str) -> list[Any]:
-    """Return the indices in `net.measurement` that a reading's id names. That of a sum has several."""
+def drop_reading(net: Net, reading_id: str) -> None:
+    """Drop the rows of `net.measurement` that a reading's id names. That of a sum names several."""
     parts = {reading_id, *reading_id.split("+")}
-    return [label for label in net.measurement.index if str(label) in parts]
+    net.measurement = net.measurement.drop([label for label in net.measurement.index if str(label) in parts])
 
 
 def _parse_all(net: Net, grid: Grid, source: object) -> list[_Reading]:

@@ -22,7 +22,7 @@ def errors_as_user_warnings() -> Iterator[None]:
         raise both.with_traceback(error.__traceback__) from error.__cause__
 
 
-def _as_user_warning(kind: type[TielineError], args: tuple[Any, ...], members: dict[str, Any]) -> TielineError:
+def _as_user_warning(kind: type, args: tuple[Any, ...], members: dict[str, Any]) -> TielineError:
     both = _with_user_warning(kind)
     error = both.__new__(both, *args)  # the constructors differ, and the message is made already
     vars(error).update(members)
@@ -30,7 +30,7 @@ def _as_user_warning(kind: type[TielineError], args: tuple[Any, ...], members: d
 
 
 @cache
-def _with_user_warning(kind: type[TielineError]) -> type[TielineError]:
+def _with_user_warning(kind: type) -> type[TielineError]:
     def reduce(error: TielineError) -> tuple[Any, ...]:
         """Pickle cannot find this class by its name, and a pool of processes pickles its workers' errors."""
         return _as_user_warning, (kind, error.args, vars(error))
