@@ -47,8 +47,8 @@ _LESS_EFFICIENT = np.pi / 2
 """The variance of a median over that of a mean."""
 _BAD_READING_WEIGHT = 1e-6
 """For the error bars. It leaves a bad reading out, and the gain matrix regular."""
-_UNSEEN_MISS = 10.0
-"""In sigmas. A reading that the program has kept, and that the network's equations miss by more, was not fitted."""
+_FAR_FROM_SETTLED = 10.0
+"""In sigmas. A linearisation that leaves out more moves a reading as a gross error would."""
 _BORROWER_WEIGHT = 1e-9
 """In the mean of an unknown's copies, so that a borrower's counts only where the owner did not solve for it."""
 
@@ -144,22 +144,21 @@ class Wlav(Method):
             for name in np.unique(TYPE_NAMES[solver.model.meters.type[unmodelled]]):
                 outcome.warnings.append(f"this method's model has no place for {name}, so those readings are ignored")
             if self._passes and Capability.ANY_METERING in solver.exchange.capabilities:
-                outcome.doubt = await doubt_about_losses(solver, self._linearisation) or self._doubt_about_currents(bad)
+                outcome.doubt = await doubt_about_losses(solver, self._linearisation) or self._doubt_about_currents(
+                    last
+                )
             solver.is_warm = True
             return outcome
 
-    def _doubt_about_currents(self, bad: Bools) -> str:
+    def _doubt_about_currents(self, last: Pass) -> str:
         """A current's phasor is linearised about its bus's voltage, which too few passes leave far off."""
         solver = self.solver
         model = solver.model
         phasors = model.current_angles[solver.used_meters[model.current_angles]]
-        if len(phasors) <= np.count_nonzero(solver.used_meters & (model.meter_quantities == P)):
+        rests_on_currents = len(phasors) > np.count_nonzero(solver.used_meters & (model.meter_quantities == P))
+        if not rests_on_currents or last.linearisation_error <= _FAR_FROM_SETTLED:
             return ""
-        ammeters = model.ammeters[(solver.used_meters & ~bad)[model.ammeters]]
-        misses = np.abs(model.unaimed_values(solver.state) - solver.targets)[ammeters]
-        if (misses <= _UNSEEN_MISS * solver.sigmas[ammeters]).all():
-            return ""
-        return "the estimate rests on currents, and so few passes leave some far from their readings."
+        return "the estimate rests on currents, and so few passes leave their linearisation far off."
 
     async def _start(self, offered: Bools) -> None:
         """Begin again at no load, with LCC links at their orders.
