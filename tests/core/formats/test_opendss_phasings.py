@@ -126,7 +126,6 @@ def test_a_line_that_changes_the_order_of_its_phases(order, tmp_path):
         New Load.w bus1=w kv=4.16 kw=300"""
     grid = converted(tmp_path, script)
     voltages, scan = solved_by_opendss(tmp_path / "feeder.dss", grid)
-    scan = scan.take(scan.columns()["side"] != "to")
     for areas in (1, each_bus_an_area(grid)):
         result = run(grid, scan, areas)
         assert error(phasors(result), voltages) < 1e-6

@@ -93,8 +93,8 @@ class BranchEnds:
     def side_at(self, row: int, table: str, bus: str) -> int | None:
         """Give the side of a branch or a link that is at the bus with this id, or None if neither is."""
         ends = self.ends(row, table)
-        named = self.bus(bus, int(self._grid.buses.phase[ends[0]]))
-        return ends.index(named) if named in ends else None
+        phases = self._grid.buses.phase
+        return next((side for side, end in enumerate(ends) if self.bus(bus, int(phases[end])) == end), None)
 
     def ends(self, row: int, table: str) -> list[int]:
         """Give the buses at the two sides of a branch or a link."""

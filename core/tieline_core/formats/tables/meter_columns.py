@@ -80,11 +80,23 @@ def _places(table: Table, grid: Grid, kinds: Kinds) -> tuple[Ints, Ints, Ints]:
             table.fault_at(at, str(error))
             places[0, at] = -1
     places[1:, places[0] < 0] = 0
+    if grid.changes_phases:
+        _by_phase_at_own_end(grid, places, kinds.phases)
     _warn_of_other_ends(table, finder.ends, places, is_plain)
     if is_plain.all():
         for name in PLACE_COLUMNS:
             table.set_aside(name)
     return places[0], places[1], places[2]
+
+
+def _by_phase_at_own_end(grid: Grid, places: Ints, phases: Ints) -> None:
+    """Where a branch's two ends have different phases, a meter names that of the end at which it stands."""
+    types, elements, sides = places
+    at_ends = [code for code, meter_type in enumerate(TYPES) if meter_type.table == "branches" and meter_type.sides]
+    for at in np.flatnonzero(np.isin(types, at_ends) & (sides >= 0) & (phases > 0)).tolist():
+        row = grid.branch_at_side(elements[at], sides[at], phases[at])
+        if row >= 0:
+            elements[at] = row
 
 
 def _warn_of_other_ends(table: Table, ends: BranchEnds, places: Ints, is_plain: Ints) -> None:
