@@ -206,8 +206,8 @@ def test_the_phasors_of_currents_alone_give_the_power_flow(name, method, areas):
     assert distance(run(grid, scan, areas, method=method), truth) < 1e-5
 
 
-def test_one_program_on_the_phasors_of_currents_is_right_or_not_ok():
-    grid, scan, truth = read_by_currents("case33bw", ("i_mag i_ang", 1))
+def test_one_program_on_the_phasors_of_currents_is_in_doubt():
+    grid, scan, _ = read_by_currents("case33bw", ("i_mag i_ang", 1))
     scan = scan.with_values(scan.values, np.where(scan.columns()["type"] == "vm", 3e-3, scan.sigmas))
     result = run(grid, scan, method="socp", variant="paper")
-    assert result.status != "ok" or distance(result, truth) < 0.007
+    assert (result.status, "rests on currents" in result.summary["message"]) == ("partial", True)

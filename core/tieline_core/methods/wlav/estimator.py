@@ -47,8 +47,6 @@ _LESS_EFFICIENT = np.pi / 2
 """The variance of a median over that of a mean."""
 _BAD_READING_WEIGHT = 1e-6
 """For the error bars. It leaves a bad reading out, and the gain matrix regular."""
-_FAR_FROM_SETTLED = 10.0
-"""In sigmas. A linearisation that leaves out more moves a reading as a gross error would."""
 _BORROWER_WEIGHT = 1e-9
 """In the mean of an unknown's copies, so that a borrower's counts only where the owner did not solve for it."""
 
@@ -93,6 +91,7 @@ class Wlav(Method):
     """
 
     _linearisation: Linearisation
+    _readings: ReadingRows
     _agreement: Agreement
     _modelled: tuple[int, ...] = MODELLED
     """The quantities that have rows. Any other reading is `ignored`, with a warning."""
@@ -144,21 +143,18 @@ class Wlav(Method):
             for name in np.unique(TYPE_NAMES[solver.model.meters.type[unmodelled]]):
                 outcome.warnings.append(f"this method's model has no place for {name}, so those readings are ignored")
             if self._passes and Capability.ANY_METERING in solver.exchange.capabilities:
-                outcome.doubt = await doubt_about_losses(solver, self._linearisation) or self._doubt_about_currents(
-                    last
-                )
+                about_losses = await doubt_about_losses(solver, self._linearisation)
+                outcome.doubt = about_losses or self._doubt_about_currents()
             solver.is_warm = True
             return outcome
 
-    def _doubt_about_currents(self, last: Pass) -> str:
-        """A current's phasor is linearised about its bus's voltage, which too few passes leave far off."""
+    def _doubt_about_currents(self) -> str:
+        """A current's angle says little without that of its bus, which one program cannot know beforehand."""
         solver = self.solver
-        model = solver.model
-        phasors = model.current_angles[solver.used_meters[model.current_angles]]
-        rests_on_currents = len(phasors) > np.count_nonzero(solver.used_meters & (model.meter_quantities == P))
-        if not rests_on_currents or last.linearisation_error <= _FAR_FROM_SETTLED:
+        powers = np.count_nonzero(solver.used_meters & (solver.model.meter_quantities == P))
+        if self._passes > 1 or self._readings.lone_angle_count <= powers:
             return ""
-        return "the estimate rests on currents, and so few passes leave their linearisation far off."
+        return "the estimate rests on currents at buses without a PMU, and one program cannot fit their angles."
 
     async def _start(self, offered: Bools) -> None:
         """Begin again at no load, with LCC links at their orders.
@@ -182,8 +178,8 @@ class Wlav(Method):
             state = await solver.linear_start(solver.weigh(aim_all_currents=True))
         own_point = self._flows.flat(np.where(solver.network.is_node[:, None], state, orders))
         point = await self._agreement.added(np.flatnonzero(self._is_owned), own_point[self._is_owned])
-        readings = self._reading_rows(solver.model, self._flows, solver.observability.rows, solver.sigmas)
-        self._linearisation = Linearisation(solver, self._flows, point, readings)
+        self._readings = self._reading_rows(solver.model, self._flows, solver.observability.rows, solver.sigmas)
+        self._linearisation = Linearisation(solver, self._flows, point, self._readings)
 
     async def _make_agreement(self) -> Agreement:
         solver = self.solver

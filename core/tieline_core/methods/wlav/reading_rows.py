@@ -106,6 +106,11 @@ class ReadingRows:
         self._local_magnitudes = model.partners(self._local_angles, ammeters, self._used)
         self._dc_currents = self._rows_of(terminals.DC_CURRENT)
 
+    @property
+    def lone_angle_count(self) -> int:
+        """How many angles of currents have no voltage phasor beside them."""
+        return len(self._lone_angles)
+
     def at(self, point: Floats, targets: Floats, sigmas: Floats) -> MeterRows:
         """All the rows, linearised about this point."""
         pieces = [self._linear_rows(point, targets, sigmas)]
