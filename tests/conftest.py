@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from tieline_core.compiled import compile_from_now_on
 
+pytest.register_assert_rewrite("released.support")
 compile_from_now_on()
 settings.register_profile(
     "seeded", derandomize=True, max_examples=20, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -7,14 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tieline_agents.area_estimator import AreaEstimator
-from tieline_agents.config import Config
+from tieline_agents.config import Config, read_own_part
 from tieline_agents.inbox import INBOX, Inbox
 from tieline_agents.result_store import UNTIMED, ResultStore
 from tieline_agents.role import StoredResult, Work
 from tieline_agents.scan_file import ScanReader
 from tieline_agents.switching_store import SwitchingStore
 from tieline_core.errors import InputError
-from tieline_core.formats.native.part_file import read_part
 from tieline_core.formats.native.result_folder import rendered
 from tieline_core.methods.options import Options
 from tieline_core.results.result import Result
@@ -32,7 +31,7 @@ class AreaRole:
     has_readings = True
 
     def __init__(self, folder: Path, config: Config, render: Render) -> None:
-        part = read_part(folder)
+        part = read_own_part(folder, config)
         self._name = config.name
         self._options = Options.of(**config.options)
         self._render = render

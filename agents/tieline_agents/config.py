@@ -13,14 +13,18 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from tieline_core.errors import FileError, InputError, listing
-from tieline_core.formats.native.part_file import digest
+from tieline_core.formats.native.part_file import PART, digest, grid_digest_of_part, read_part
 from tieline_core.formats.text import codec_name, decode, read_bytes
+from tieline_core.grid.part import Part
 from tieline_core.measurements.scan_period import LONGEST_PERIOD, SHORTEST_PERIOD
 from tieline_core.methods.options import Options
 from tieline_protocol.admission import checked_key
 
 CONFIG = "config.toml"
 SECRET_KEY = "secret.key"
+
+_MARK_OF_STAMPED_PART = "# part.json must have this config's grid_digest."
+"""It is a comment, since the first release refuses a key that it does not know, and must still run the folder."""
 
 _DAY_SECONDS = 86_400
 """The limit on every wait. A longer one is surely a slip."""
@@ -120,6 +124,8 @@ class Config(_Table):
         sections = [_toml_lines(settings), "[options]\n" + _toml_lines(options)]
         for peer in peers:
             sections.append("[[peers]]\n" + _toml_lines(peer))
+        if self.name in self.with_readings:
+            sections[0] += _MARK_OF_STAMPED_PART + "\n"
         return "\n".join(sections)
 
 
@@ -149,6 +155,22 @@ def read_config(folder: Path) -> Config:
         raise FileError(path, [("", f"it is not valid TOML in UTF-8: {error}")]) from None
     except ValidationError as error:
         raise FileError(path, config_faults(error)) from None
+
+
+def read_own_part(folder: Path, config: Config) -> Part:
+    """Return the part in a party's folder. Raises FileError if it is another party's, or from another split."""
+    part = read_part(folder)
+    stamp = grid_digest_of_part(folder)
+    expects_stamp = _MARK_OF_STAMPED_PART in decode(read_bytes(folder / CONFIG), folder / CONFIG)
+    if part.name != config.name:
+        cause = f"it is the part of {part.name}, and {CONFIG} is for {config.name}"
+    elif stamp != config.grid_digest and (stamp is not None or expects_stamp):
+        cause = f"it is from another split than {CONFIG}"
+    elif not set(part.equipment.neighbours) <= set(config.parties):
+        cause = f"it has neighbours that {CONFIG} does not know"
+    else:
+        return part
+    raise FileError(folder / "grid.json", [("", f"{cause}; take {CONFIG}, grid.json and {PART} from one folder")])
 
 
 def read_secret_key(folder: Path) -> str:

@@ -8,6 +8,7 @@ import pytest
 
 from helpers import SAMPLES, case, refusal
 from switched_services import PATIENT, assert_equals_fresh_run, in_threads, scan_and_answer, switching
+from tieline.deployment.earlier import EarlierSplit
 from tieline.deployment.folders import Addresses, deploy
 from tieline_agents.switching_store import SwitchingStore
 from tieline_core.grid.division import Division, cut
@@ -79,7 +80,7 @@ def test_an_absent_neighbours_end_of_a_tie_stays_as_last_known_through_an_update
         assert_equals_fresh_run(deployment, 0, feed_with_switching(deployment, grid, "", rows, 0))
 
     hasty = {"deadline_seconds": 0.1, "startup_seconds": 0.0, "report": False}
-    deploy(tmp_path, grid, None, deployment.division, options, Addresses(), hasty, update=True)
+    deploy(tmp_path, grid, None, deployment.division, options, Addresses(), hasty, EarlierSplit.in_folder(tmp_path))
     answer = feed_with_switching(deployment, grid, rows, "", 1)
     with in_threads(tmp_path, ["area-3"]):
         assert deployment.summary("area-3", 1)["local"]

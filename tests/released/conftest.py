@@ -2,9 +2,7 @@ import shutil
 
 import pytest
 
-pytest.register_assert_rewrite("released.support")
-
-from released import support  # noqa: E402
+from released import support
 
 
 @pytest.fixture

@@ -18,20 +18,25 @@ from tieline.commands import common
 from tieline.commands.common import ExitStatus, say, warn
 from tieline.commands.flags import EstimationFlags, with_estimation_flags
 from tieline.launcher.session import divide
-from tieline_core.errors import InputError
+from tieline_core.errors import InputError, listing
 from tieline_core.formats.tables.measurement_file import read_measurement_file
 from tieline_core.grid.equipment import COORDINATOR
 from tieline_core.grid.topology import with_reference
 
 if TYPE_CHECKING:
+    from tieline.deployment.sites import Site
     from tieline_agents.config import Config
     from tieline_agents.health import RunSummary
     from tieline_agents.service import Service
+    from tieline_core.grid.division import Division
+    from tieline_core.grid.tables import Grid
 
 PartyFolder = Annotated[Path, typer.Argument(metavar="FOLDER", help="One of the folders that `tieline split` writes.")]
 Once = Annotated[bool, typer.Option("--once", help="Handle the scans that are there, then exit.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print it as JSON.")]
 
+_MOST_BUSES_NAMED = 5
+"""Enough for an operator to know its own area."""
 _EXIT_STATUS_OF_HEALTH = {"ok": ExitStatus.OK, "degraded": ExitStatus.PARTIAL, "down": ExitStatus.FAILED}
 
 
@@ -45,11 +50,12 @@ def split(
     port: Annotated[int | None, typer.Option(min=1, max=65535, help="The first port; others count up.")] = None,
     deadline: Annotated[float | None, typer.Option(help="Seconds to wait for a missing area (default 5).")] = None,
     update: Annotated[bool, typer.Option("--update", help="Rewrite folders, keeping keys and results.")] = False,
+    new_key: Annotated[list[str] | None, typer.Option(metavar="PARTY", help="Replace its key. Repeatable.")] = None,
     *,
     flags: EstimationFlags,
 ) -> None:
     """Write a folder for each area and the coordinator, to run on a host of its own, and a Compose file."""
-    from tieline.deployment.compose import command_of
+    from tieline.deployment.earlier import EarlierSplit
     from tieline.deployment.folders import Addresses, deploy
 
     options = flags.options()
@@ -78,13 +84,32 @@ def split(
     }
     if deadline is not None:
         settings["deadline_seconds"] = deadline
-    division = divide(network, flags.areas, options.coupling, flags.encoding)
+    earlier = EarlierSplit.in_folder(out) if update else None
+    continued = earlier.continued(network, int(flags.areas)) if earlier and flags.areas.isdecimal() else None
+    division = divide(network, continued or flags.areas, options.coupling, flags.encoding)
     addresses = Addresses(host or [], named_hosts, port)
     models = flags.injections or ()
-    sites = deploy(out, network, scans, division, options, addresses, settings, update, models, tag_map)
+    sites = deploy(out, network, scans, division, options, addresses, settings, earlier, models, tag_map, new_key or ())
+    if earlier is not None:
+        warn(earlier.changes(network, division, sites))
+        renewed = [name for name, site in sites.items() if site.has_new_key]
+        if renewed:
+            warn([f"{listing(renewed)} got a new key, so deliver secret.key with the other files"])
+    _print_commands(out, network, division, sites)
+
+
+def _print_commands(out: Path, grid: Grid, division: Division, sites: dict[str, Site]) -> None:
+    """Print the command that runs each party, with a comment that says whose folder it is."""
+    from tieline.deployment.compose import command_of
+
     for name, site in sites.items():
-        remark = f"    # listens at {site.endpoint}" if site.port else ""
-        say(f"tieline {command_of(name)} {out / site.folder}{remark}")
+        remark = name
+        if name in division.names:
+            buses = dict.fromkeys(grid.buses.id[division.of_bus == division.names.index(name)].tolist())
+            remark += f", with bus {listing(buses, _MOST_BUSES_NAMED)}"
+        if site.port:
+            remark += f"; listens at {site.endpoint}"
+        say(f"tieline {command_of(name)} {out / site.folder}    # {remark}")
 
 
 def agent(folder: PartyFolder, once: Once = False) -> None:

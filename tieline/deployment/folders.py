@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from tieline.deployment.compose import compose_text
+from tieline.deployment.earlier import EarlierSplit, Key
 from tieline.deployment.sites import Addresses as Addresses
 from tieline.deployment.sites import Site, folder_names
-from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, config_faults, read_config, read_secret_key
+from tieline_agents.config import CONFIG, SECRET_KEY, Config, Peer, config_faults
 from tieline_agents.folder_lock import sole_use
 from tieline_agents.inbox import INBOX
 from tieline_core.errors import FileError, InputError, listing
@@ -34,7 +35,6 @@ from tieline_core.measurements.readings import Measurements
 from tieline_core.methods.options import Options
 from tieline_core.running.distribution import local_elements, meter_owners, with_tie_ends_apart
 from tieline_core.running.wiring import Graph, party_graph, require_wiring
-from tieline_protocol.admission import new_secret_key, public_key
 
 _OWNER_ONLY = 0o600
 """The permissions of a secret key."""
@@ -53,21 +53,22 @@ class _PartyFolder:
 
     path: Path
     config: Config
-    secret_key: str
+    key: Key
     part: Part | None
     models: dict[str, Path]
     """The files of learned injections to copy in, by their names in the folder."""
     points: TagMap | None
 
     def write(self) -> None:
-        write_atomically(self.path / SECRET_KEY, self.secret_key + "\n", mode=_OWNER_ONLY)
+        if self.key.secret is not None:
+            write_atomically(self.path / SECRET_KEY, self.key.secret + "\n", mode=_OWNER_ONLY)
         write_atomically(self.path / CONFIG, self.config.as_toml())
         for name, original in self.models.items():
             write_atomically(self.path / name, read_bytes(original))
         if self.points is not None:
             write_atomically(self.path / _POINTS, marked_as_utf8(self.points.as_csv(), self.config.encoding))
         if self.part is not None:
-            write_part(self.path, self.part)
+            write_part(self.path, self.part, self.config.grid_digest)
             (self.path / INBOX).mkdir(exist_ok=True)
 
 
@@ -79,16 +80,17 @@ def deploy(
     options: Options,
     addresses: Addresses,
     settings: dict[str, Any],
-    update: bool = False,
+    earlier: EarlierSplit | None = None,
     injections: Sequence[Path] = (),
     points: TagMap | None = None,
+    new_keys: Collection[str] = (),
 ) -> dict[str, Site]:
     """Write a folder for each party and a Compose file into `out`, and return each party's site.
 
     Each party's share of `scans` goes into its inbox, and each file of `injections` to the area that it is about.
-    Of `points`, each gets its own tags. `settings` are keys of `Config`, and go into every config. With `update`,
-    folders that exist keep their keys, ports, limits, results and the way in which they read tags. Every config is
-    checked before anything is written.
+    Of `points`, each gets its own tags. `settings` are keys of `Config`, and go into every config. The parties of an
+    `earlier` split keep their ports, limits, results and the way in which they read tags, and all but `new_keys` their
+    keys. Every config is checked before anything is written.
     """
     grid, warnings = options.model_of(grid)
     _, parts = cut(grid, division)
@@ -98,13 +100,14 @@ def deploy(
 
     names = folder_names(list(graph))
     paths = {party: out / name for party, name in names.items()}
-    earlier = {party: read_config(path) for party, path in paths.items() if update and (path / CONFIG).exists()}
-    sites = _sites(graph, names, addresses, earlier)
     in_use = [path for path in paths.values() if path.exists() and any(path.iterdir())]
-    if in_use and not update:
+    if in_use and earlier is None:
         raise InputError(f"{listing(in_use)} already hold files; choose another folder, or add --update")
-
-    keys = {party: _secret_key_for(path) for party, path in paths.items()}
+    earlier = earlier or EarlierSplit()
+    _require_own_folders(paths, earlier, new_keys)
+    keys = {party: earlier.key_of(party, party in new_keys) for party in graph}
+    sites = _sites(graph, names, addresses, earlier.configs)
+    sites = {party: replace(site, has_new_key=keys[party].is_new) for party, site in sites.items()}
     models = _models_by_area(injections, grid, division)
     maps = {} if points is None else _maps_by_party(points, division, parts)
     shared = {key: value for key, value in settings.items() if value is not None} | {
@@ -123,7 +126,7 @@ def deploy(
         own = {"name": party, "listen": sites[party].listen, "peers": peers, "injections": list(own_models)}
         if points is not None:
             own["points"] = _POINTS if party in maps else None
-        config = _checked_config(_kept_from(earlier.get(party)) | shared | own)
+        config = _checked_config(_kept_from(earlier.configs.get(party)) | shared | own)
         folders.append(_PartyFolder(path, config, keys[party], part_of.get(party), own_models, maps.get(party)))
 
     with contextlib.ExitStack() as locks:
@@ -155,15 +158,22 @@ def _sites(graph: Graph, names: dict[str, str], addresses: Addresses, earlier: M
     return replace(addresses, port=first_port).sites(names, listeners)
 
 
-def _secret_key_for(folder: Path) -> str:
-    return read_secret_key(folder) if (folder / SECRET_KEY).exists() else new_secret_key()
+def _require_own_folders(paths: Mapping[str, Path], earlier: EarlierSplit, new_keys: Collection[str]) -> None:
+    """No party may get the folder of another, which holds that one's key and results."""
+    unknown = sorted(set(new_keys) - paths.keys())
+    if unknown:
+        raise InputError(f"--new-key takes one of the parties {listing(paths)}, not {listing(unknown)}")
+    for party, path in paths.items():
+        for other, earlier_path in earlier.paths.items():
+            if earlier_path == path and other != party:
+                raise InputError(f"{path} is the folder of {other}, and would become that of {party}; move it away")
 
 
-def _peers_of(party: str, graph: Graph, sites: Mapping[str, Site], secret_keys: Mapping[str, str]) -> list[Peer]:
+def _peers_of(party: str, graph: Graph, sites: Mapping[str, Site], keys: Mapping[str, Key]) -> list[Peer]:
     peers = []
     for peer in graph[party]:
         endpoint = sites[peer].endpoint if _calls(party, peer, graph) else None
-        peers.append(Peer(name=peer, public_key=public_key(secret_keys[peer]), endpoint=endpoint))
+        peers.append(Peer(name=peer, public_key=keys[peer].public, endpoint=endpoint))
     return peers
 
 

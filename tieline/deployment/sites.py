@@ -35,6 +35,7 @@ class Site:
     host: str
     port: int = 0
     """0 for a party that only calls."""
+    has_new_key: bool = False
 
     @property
     def is_loopback(self) -> bool:

@@ -82,6 +82,27 @@ def automatic_areas(grid: Grid, count: int) -> Division:
     return Division(names, _numbered_by_first_row(area)[station])
 
 
+def joined_to_neighbours(grid: Grid, names: Labels) -> Labels:
+    """By bus: the given name of its area or, where that is empty, the name of the nearest bus that has one.
+
+    A bus that no branch leads to from a named one goes to the area of the first.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    named = np.flatnonzero(names != "")
+    station = stations(grid)
+    size = int(station.max()) + 1
+    ends = (station[grid.branches.from_bus], station[grid.branches.to_bus])
+    graph = sparse.csr_matrix((np.ones(len(grid.branches)), ends), shape=(size, size))
+    sources = np.unique(station[named])
+    *_, nearest = dijkstra(
+        graph, directed=False, indices=sources, unweighted=True, min_only=True, return_predecessors=True
+    )
+    name_of_station = np.full(size, names[named[0]], dtype=names.dtype)
+    name_of_station[station[named]] = names[named]
+    return name_of_station[np.where(nearest >= 0, nearest, np.arange(size))][station]
+
+
 def stations(grid: Grid) -> Ints:
     """By bus: the number of its station, which its phases share. An AC and a DC bus of one id are two stations."""
     _, id_number = np.unique(grid.buses.id, return_inverse=True)

@@ -18,6 +18,7 @@ from tieline_core.grid.part import Part
 from tieline_core.grid.tables import OPTIONAL_BRANCH_COLUMNS, Branches, Grid, ShuntSteps, Taps
 from tieline_core.running.packing import FOR_SWITCHING, pack_part, unpack_part
 
+PART = "part.json"
 FORMAT = "tieline-part"
 VERSION = 1
 _EXTRA_VERSION = 1
@@ -34,8 +35,8 @@ def digest(document: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-def write_part(folder: Path, part: Part) -> None:
-    """Write grid.json and part.json into a folder. The second holds a digest of both."""
+def write_part(folder: Path, part: Part, grid_digest: str | None = None) -> None:
+    """Write grid.json and part.json into a folder. The second holds a digest of both, and that of the whole grid."""
     grid_text = grid_to_json(part.grid.plain())
     packed = pack_part(part) | {"grid": None}
     # The digest must cover the values that a reader will see, so they go through JSON first.
@@ -43,16 +44,16 @@ def write_part(folder: Path, part: Part) -> None:
     # The first release can run these files too, since it does not look beside the key `part`.
     extra = body.pop(FOR_SWITCHING) | {_BEYOND_PLAIN_GRID: _beyond_plain_grid(part.grid)}
     fingerprint = digest([json.loads(grid_text), body])
-    document = {"format": FORMAT, "version": VERSION, "digest": fingerprint, "part": body}
+    document = {"format": FORMAT, "version": VERSION, "digest": fingerprint, "part": body, "grid_digest": grid_digest}
     document[FOR_SWITCHING] = {"version": _EXTRA_VERSION, "digest": digest([fingerprint, extra]), "content": extra}
     write_atomically(folder / "grid.json", grid_text)
-    write_atomically(folder / "part.json", json.dumps(document) + "\n")
+    write_atomically(folder / PART, json.dumps(document) + "\n")
 
 
 def read_part(folder: Path) -> Part:
     """Read what `write_part` wrote. Files that have been edited since are refused."""
     grid_path = folder / "grid.json"
-    part_path = folder / "part.json"
+    part_path = folder / PART
     grid_document = _read_json(grid_path)
     document = _read_json(part_path)
     if not isinstance(document, dict) or document.get("format") != FORMAT or document.get("version") != VERSION:
@@ -68,6 +69,11 @@ def read_part(folder: Path) -> Part:
     if extra and _BEYOND_PLAIN_GRID in extra:
         grid = _completed(grid, extra[_BEYOND_PLAIN_GRID])
     return unpack_part(body | {"rows": rows, FOR_SWITCHING: extra}, grid)
+
+
+def grid_digest_of_part(folder: Path) -> str | None:
+    """Give the digest of the whole grid that a folder's part was cut from. The first release wrote none."""
+    return _read_json(folder / PART).get("grid_digest")
 
 
 def _beyond_plain_grid(grid: Grid) -> dict[str, Any]:
