@@ -6,17 +6,18 @@ reads it. A row's reader imports the format's folder only when it is called, so 
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from tieline_core.errors import FileError, InputError
+from tieline_core.errors import FileError, InputError, listing
 from tieline_core.formats.native import GRID_FORMAT
-from tieline_core.formats.text import decode, read_bytes, readable, without_collection
+from tieline_core.formats.text import decode, opened, read_bytes, readable, without_collection
 from tieline_core.grid.tables import Grid
 
 _HEAD_LENGTH = 100_000
@@ -27,6 +28,10 @@ _OPENDSS_CIRCUIT = re.compile(r"""^[ \t]*new[ \t]+(object *= *)?["']?circuit\.""
 _MAT_FILE_START = b"MATLAB "
 _HIGHEST_FREQUENCY = 1000
 """In Hz. Aircraft and ships go up to 400."""
+_ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
+"""The second is that of an empty one."""
+_UCTE_START = re.compile(r"\s*##[CN]\b")
+"""The block of comments, or that of nodes."""
 _MATPOWER_STATEMENT = re.compile(r"^\s*(function\b|mpc\.)", re.MULTILINE)
 
 
@@ -109,7 +114,25 @@ def _read_power_grid_model(source: GridSource) -> Grid:
     return read_pgm(source.document, source.path, source.frequency)
 
 
+def _read_through_powsybl(suffix: str, source: GridSource) -> Grid:
+    from tieline_core.formats.cgmes.reader import read_model_text
+
+    return read_model_text(source.text, source.path, suffix)
+
+
 TEXT_FORMATS = (
+    GridFormat(
+        name="CGMES or XIIDM",
+        rank=4,
+        recognises=lambda source: source.head.lstrip().startswith("<"),
+        read=partial(_read_through_powsybl, ".xml"),
+    ),
+    GridFormat(
+        name="a UCTE file",
+        rank=5,
+        recognises=lambda source: source.suffix in (".uct", ".ucte") or bool(_UCTE_START.match(source.head)),
+        read=partial(_read_through_powsybl, ".uct"),
+    ),
     GridFormat(
         name="a PSS/E RAW file",
         rank=2,
@@ -151,23 +174,50 @@ JSON_FORMATS = (
         read=_read_power_grid_model,
         takes_frequency=True,
     ),
+    GridFormat(
+        name="PSS/E (rawx)",
+        rank=4,
+        recognises=lambda source: "network" in source.document,
+        read=partial(_read_through_powsybl, ".rawx"),
+    ),
 )
 """The formats of files that start with a brace or a bracket, in the order in which they are tried."""
 
 
 @without_collection()
 def read_grid_file(path: Path, encoding: str | None = None, frequency: float | None = None) -> Grid:
-    """Read a grid from a file in any known format, or raise FileError.
+    """Read a grid from a file in any known format, or from a folder of CGMES files, or raise FileError.
 
     `encoding` names the file's code page, and `frequency` is in Hz.
     """
     if frequency is not None and not (isinstance(frequency, Real) and 0 < frequency <= _HIGHEST_FREQUENCY):
         raise InputError(f"the frequency is in Hz, such as 50 or 60, not {frequency!r}")
     grid = _read(path, encoding, frequency)
+    grid = replace(grid, warnings=(*grid.warnings, *warnings_of_open_boundary(grid)))
     return replace(grid, name=readable(grid.name)) if not grid.name.isascii() else grid
 
 
+def warnings_of_open_boundary(grid: Grid) -> list[str]:
+    """The warning that a grid's boundary points have no partner, as is so for a file that is read alone."""
+    points = sorted(set(grid.buses.boundary.tolist()) - {""})
+    if not points:
+        return []
+    return [f"these boundary points have no partner, so each is an unknown injection: {listing(points)}"]
+
+
+def _is_folder_or_zip(path: Path) -> bool:
+    # Unlike those of Path, these tests do not raise for a folder that may not be read.
+    if not os.path.isfile(path):  # noqa: PTH113
+        return os.path.isdir(path)  # noqa: PTH112
+    with opened(path) as file:
+        return file.read(len(_ZIP_STARTS[0])) in _ZIP_STARTS
+
+
 def _read(path: Path, encoding: str | None, frequency: float | None) -> Grid:
+    if _is_folder_or_zip(path):
+        from tieline_core.formats.cgmes.reader import read_model_files
+
+        return noting_unused_frequency(read_model_files(path), frequency)
     data = read_bytes(path)
     if data.startswith(_MAT_FILE_START) or path.suffix.lower() == ".mat":
         from tieline_core.formats.matpower.mat_file import read_mat_file

@@ -121,6 +121,8 @@ def _network_checks(grid: Grid) -> Iterator[_Check]:
     generators = grid.generators
     is_dc = buses.phase == DC
     yield _Check("buses", _repeated(buses.id, buses.phase), "is listed twice")
+    claimed_twice = _repeated(buses.boundary, buses.phase) & (buses.boundary != "")
+    yield _Check("buses", claimed_twice, "has the name of a boundary point that another bus has too")
     yield _Check("buses", buses.base_kv < 0, "has a negative base voltage")
     yield _Check("branches", _repeated(branches.id, grid.branch_phase), "is listed twice")
     yield _Check("branches", branches.from_bus == branches.to_bus, "starts and ends at the same bus")

@@ -51,7 +51,7 @@ class Equipment:
     @classmethod
     def of_whole(cls, grid: Grid, name: str) -> Equipment:
         """The equipment of one party that holds all of a grid."""
-        passive = ~grid.buses.reference
+        passive = ~grid.buses.reference & (grid.buses.boundary == "")
         for table in (grid.loads, grid.generators):
             passive[table.bus[table.in_service]] = False
         tables = ("buses", "branches", "converters", "links")

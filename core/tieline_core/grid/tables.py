@@ -26,6 +26,17 @@ LARGEST_NUMBER = 1e15
 """No value of a real grid comes near this, and products of such numbers still do not overflow."""
 
 
+def _not_given() -> Floats:
+    return np.empty(0)
+
+
+def _fill_in(table: Buses | Branches, names: tuple[str, ...]) -> None:
+    """Give those of these columns that were left out their defaults."""
+    for name in names:
+        if not len(getattr(table, name)):
+            object.__setattr__(table, name, np.full(len(table.id), table.defaults[name]))
+
+
 @dataclass(frozen=True, eq=False)
 class Buses(Columns):
     """The nodes of the grid. The phases of one bus have a row each, and share its id."""
@@ -44,6 +55,13 @@ class Buses(Columns):
     """Stored voltages start the power flow. The estimator gets only a reference bus's angle."""
     shunt: Complexes
     """The admittance to ground."""
+    name: Labels = field(default_factory=_not_given)
+    """What people call it, or empty. Unlike an id, it need not be unique."""
+    boundary: Labels = field(default_factory=_not_given)
+    """The name under which another operator's model holds this bus too, or empty.
+
+    What crosses it is not in this grid, so it is never taken for a zero injection.
+    """
 
     defaults: ClassVar[dict[str, Any]] = {
         "id": "",
@@ -55,7 +73,12 @@ class Buses(Columns):
         "vm_pu": 1.0,
         "va_degree": 0.0,
         "shunt": 0j,
+        "name": "",
+        "boundary": "",
     }
+
+    def __post_init__(self) -> None:
+        _fill_in(self, ("name", "boundary"))
 
 
 RATINGS = ("from_rating_mva", "to_rating_mva", "from_rating_ka", "to_rating_ka")
@@ -68,10 +91,6 @@ def stated_ratings(numbers: ArrayLike) -> Floats:
     """Ratings as other programs' files give them, where 0, or anything but a finite number above it, means none."""
     ratings = np.asarray(numbers, dtype=float)
     return np.where((ratings > 0) & (ratings < LARGEST_NUMBER), ratings, np.nan)
-
-
-def _not_given() -> Floats:
-    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +121,8 @@ class Branches(Columns):
     """The power and the current that each end may carry, or NaN where there is no such limit."""
     closable: Bools = field(default_factory=_not_given)
     """False for a branch that is out of service and whose numbers are not known, so that no reading may close it."""
+    name: Labels = field(default_factory=_not_given)
+    """What people call it, or empty."""
 
     defaults: ClassVar[dict[str, Any]] = {
         "id": "",
@@ -118,12 +139,11 @@ class Branches(Columns):
         "tap": np.nan,
         **dict.fromkeys(RATINGS, np.nan),
         "closable": True,
+        "name": "",
     }
 
     def __post_init__(self) -> None:
-        for name in OPTIONAL_BRANCH_COLUMNS:
-            if not len(getattr(self, name)):
-                object.__setattr__(self, name, np.full(len(self.id), self.defaults[name]))
+        _fill_in(self, (*OPTIONAL_BRANCH_COLUMNS, "name"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -370,6 +390,11 @@ class Grid:
     def has_dc(self) -> bool:
         """Whether the grid has a DC bus or an LCC link."""
         return bool((self.buses.phase == DC).any() or len(self.links))
+
+    @cached_property
+    def has_names(self) -> bool:
+        """Whether any bus or branch has a name beside its id."""
+        return bool((self.buses.name != "").any() or (self.branches.name != "").any())
 
     @cached_property
     def changes_phases(self) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tieline_core.arrays import Bools, Floats, Ints, Labels, wrap_angle
 from tieline_core.estimation.observability import computable
 from tieline_core.estimation.outcome import OK, VERDICTS, Outcome
-from tieline_core.grid.tables import DC, PHASES
+from tieline_core.grid.tables import DC, PHASES, Branches, Buses
 from tieline_core.measurements.meters import TYPES, Meters
 from tieline_core.measurements.readings import Measurements
 from tieline_core.model import terminals
@@ -182,7 +182,7 @@ class Tables:
             numbers["vm_forecast_pu"] = forecast[:, 1]
             numbers["va_forecast_degree"] = np.degrees(wrap_angle(forecast[:, 0]))
 
-        table = self._naming_columns("bus", buses.id, buses.phase)
+        table = self._naming_columns("bus", buses, buses.phase)
         table["area"] = buses.area
         is_ok = self.bus_status == "ok"
         for name, column in numbers.items():
@@ -196,7 +196,7 @@ class Tables:
         grid = self.grid
         branches = grid.branches
         closed = self.network.closed
-        table = self._naming_columns("branch", branches.id, grid.branch_phase)
+        table = self._naming_columns("branch", branches, grid.branch_phase)
         table["from_bus"] = grid.buses.id[branches.from_bus]
         table["to_bus"] = grid.buses.id[branches.to_bus]
         if grid.changes_phases:
@@ -230,9 +230,11 @@ class Tables:
         values = self.values(rows)
         return values[active], values[reactive]
 
-    def _naming_columns(self, name: str, ids: Labels, phases: Ints) -> Table:
-        """The column of ids, and on a grid with phases that of the phases."""
-        table = {name: ids}
+    def _naming_columns(self, name: str, elements: Buses | Branches, phases: Ints) -> Table:
+        """The column of ids, and those of names and phases on a grid that has any."""
+        table = {name: elements.id}
+        if self.grid.has_names:
+            table["name"] = elements.name
         if self.grid.has_phases:
             table["phase"] = np.array(PHASES)[phases]
         return table

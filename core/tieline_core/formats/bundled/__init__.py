@@ -19,7 +19,7 @@ def bundled_names() -> list[str]:
 
 
 def load_grid(source: str | os.PathLike[str], encoding: str | None = None, frequency: float | None = None) -> Grid:
-    """Read a grid from a file, or by the name of a bundled grid. A file of that name comes first."""
+    """Read a grid from a file or a folder, or by the name of a bundled grid. A file of that name comes first."""
     path = Path(source)
     # Unlike Path.is_file, this does not raise for a name that is too long or a folder that may not be read.
     is_file = os.path.isfile(path)  # noqa: PTH113

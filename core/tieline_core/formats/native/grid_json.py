@@ -36,6 +36,7 @@ from tieline_core.measurements.readings import Measurements
 VERSIONS = (1, 2, 3)
 """A grid is written in the lowest version that holds it, so that an earlier release can read it if possible."""
 _VERSION_OF_KEY = dict.fromkeys(KEYS_OF_VERSION_2, 2) | dict.fromkeys(KEYS_OF_VERSION_3, 3)
+_LISTS_WITH_LATER_KEYS = ("buses", "dc_buses", "branches", "dc_lines", "admittances")
 _OWN_PHASE_KEYS = {"from_bus": "from_phase", "to_bus": "to_phase", "branch": "branch_phase"}
 """By a key that names a bus or a branch: the key of its phase, where that is not the entry's `phase`."""
 _FOR_BOTH_ENDS = {name: name.split("_", 1)[1] for name in RATINGS}
@@ -108,8 +109,9 @@ def _validated(document: Entry, path: Path) -> GridFile:
 
 def _version_needed(document: Entry) -> tuple[int, str]:
     """Give the lowest version that has all keys of a valid document, and a key that needs it."""
-    entries = [document, *(entry for key in ("branches", "dc_lines", "admittances") for entry in document.get(key, ()))]
-    key = max(sorted(set().union(*entries)), key=lambda key: _VERSION_OF_KEY.get(key, 1))
+    entries = [entry for key in _LISTS_WITH_LATER_KEYS for entry in document.get(key, ())]
+    keys = (set(document) - {"name"}).union(*entries)
+    key = max(sorted(keys), key=lambda key: _VERSION_OF_KEY.get(key, 1))
     return _VERSION_OF_KEY.get(key, 1), key
 
 

@@ -14,13 +14,17 @@ from pydantic import BaseModel, ConfigDict, Field, StrictInt, StringConstraints,
 from tieline_core.grid.tables import RATINGS
 from tieline_core.grid.tap_changers import MOST_POSITIONS
 
-Id = StrictInt | Annotated[str, StringConstraints(min_length=1, max_length=200)]
+LONGEST_NAME = 200
+"""In characters, for ids too."""
+Id = StrictInt | Annotated[str, StringConstraints(min_length=1, max_length=LONGEST_NAME)]
+Name = Annotated[str, StringConstraints(max_length=LONGEST_NAME)]
 Phase = Literal["", "a", "b", "c"]
 Position = Annotated[int, Field(ge=-(10**6), le=10**6)]
 """The number of a tap position or of a shunt's step."""
 
 KEYS_OF_VERSION_2 = frozenset({"rating_mva", "rating_ka", *RATINGS, "closable", "tap_changer", "shunts"})
-KEYS_OF_VERSION_3 = frozenset({"from_phase", "to_phase", "branch_phase"})
+KEYS_OF_VERSION_3 = frozenset({"from_phase", "to_phase", "branch_phase", "name", "boundary"})
+"""These are keys of entries. The file's own `name` is in every version."""
 
 
 class Row(BaseModel):
@@ -33,6 +37,8 @@ class DcBus(Row):
     """An entry of `dc_buses`. Its base voltage is pole to pole."""
 
     id: Id
+    name: Name = ""
+    boundary: Name = ""
     base_kv: float = 0.0
     area: StrictInt | Annotated[str, StringConstraints(max_length=100)] = ""
     in_service: bool = True
@@ -53,6 +59,7 @@ class DcLine(Row):
     """An entry of `dc_lines`: a resistance with a breaker at each end."""
 
     id: Id
+    name: Name = ""
     from_bus: Id
     to_bus: Id
     r_pu: float = 0.0
