@@ -19,8 +19,8 @@ ROOT = Path(__file__).resolve().parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 
 NOT_FOR_USERS = ("all", "dev")
-EXTRAS_WITH_PANDAPOWER = ("pandapower", "bench", "simbench")
-"""pandapower needs a later pandas than Tieline does, so these are added once the rest has run."""
+EXTRAS_WITH_LATER_PANDAS = ("pandapower", "bench", "simbench", "cgmes")
+"""pandapower and pypowsybl need a later pandas than Tieline does, so these are added once the rest has run."""
 EXTRAS_ON_NEWEST = ("xlsx",)
 """The others' compiled libraries may come to a new Python months late."""
 FETCH_SECONDS = 120
@@ -70,8 +70,8 @@ def lowest(folder: Path) -> None:
     """Run on the lowest version of every library that Tieline or a user's extra names."""
     python = new_environment(Path(sys.executable), folder / "lowest")
     optional = PROJECT["optional-dependencies"]
-    others = [extra for extra in optional if extra not in NOT_FOR_USERS + EXTRAS_WITH_PANDAPOWER]
-    stages = [(PROJECT["dependencies"], ["core"], others), ([], [], list(EXTRAS_WITH_PANDAPOWER))]
+    others = [extra for extra in optional if extra not in NOT_FOR_USERS + EXTRAS_WITH_LATER_PANDAS]
+    stages = [(PROJECT["dependencies"], ["core"], others), ([], [], list(EXTRAS_WITH_LATER_PANDAS))]
     for requirements, checks, extras in stages:
         pins = lowest_pins(requirements + [requirement for extra in extras for requirement in optional[extra]])
         print("The lowest versions:", *pins, flush=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from tieline_core.formats.cgmes.cim_facts import UNSOLVED
 from tieline_core.formats.cgmes.importing import Imported, Row
-from tieline_core.formats.cgmes.model import Bus, End, Injection, Model, called
+from tieline_core.formats.cgmes.model import Bus, End, Injection, Model, called, stored_power
 from tieline_core.formats.cgmes.nodes import Nodes
 from tieline_core.grid.tables import stated_ratings
 
@@ -58,7 +58,8 @@ class BranchReader:
         """Add the element of this row as a branch. `columns` are further ones of `Branches`."""
         buses = self._model.buses
         branch = {"id": row["id"], "name": row["name"], "from_bus": start.bus, "to_bus": end.bus}
-        branch |= {"from_closed": start.closed, "to_closed": end.closed, "solved": (start.solved, end.solved)}
+        branch |= {"from_closed": start.closed, "to_closed": end.closed}
+        branch["solved"] = (stored_power(start.solved), stored_power(end.solved))
         self._model.branches.append(branch | circuit.in_per_unit(buses[start.bus], buses[end.bus]) | columns)
 
     def ratings(self, row: Row, **sides: str) -> dict[str, float]:
@@ -80,6 +81,8 @@ class BranchReader:
             end = self._nodes.end(row, "2")
             circuit = Circuit(complex(row["r"], row["x"]), complex(row["g1"], row["b1"]), complex(row["g2"], row["b2"]))
             if start.bus != end.bus:
+                gain = self._model.buses[end.bus].base_kv / self._model.buses[start.bus].base_kv
+                circuit = _with_smallest_shunts(circuit, gain)
                 self.add(row, start, end, circuit, **self.ratings(row, from_side="ONE", to_side="TWO"))
                 continue
             self._model.warnings.append(f"line {called(row)} ends where it starts, so only its charging is kept")
@@ -155,7 +158,23 @@ class BranchReader:
         if cmath.isnan(solved) and math.isnan(held_vm) and self._source.format == "CGMES":
             solved = scheduled
         end = End(bus, is_on, solved if is_on else UNSOLVED)
-        self._model.injections.append(Injection(end, scheduled, not math.isnan(held_vm), held_vm))
+        self._model.add_injection(Injection(end, scheduled, not math.isnan(held_vm), held_vm))
+
+
+def _with_smallest_shunts(line: Circuit, gain: float) -> Circuit:
+    """The line, or the same two-port behind this gain if that has smaller shunts.
+
+    A branch that its source gave in per unit between two base voltages comes as a line whose huge shunts of opposite
+    signs stand for the ratio. An estimate would start far from the answer on those.
+    """
+    if gain == 1 or line.impedance == 0:
+        return line
+    series = 1 / line.impedance
+    from_shunt = (series + line.from_shunt) / gain**2 - series / gain
+    to_shunt = series + line.to_shunt - series / gain
+    if abs(from_shunt) + abs(to_shunt) < abs(line.from_shunt) + abs(line.to_shunt):
+        return Circuit(line.impedance * gain, from_shunt, to_shunt, gain)
+    return line
 
 
 def _is_transformer(row: Row) -> bool:

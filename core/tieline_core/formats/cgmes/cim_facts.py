@@ -31,7 +31,7 @@ _WANTED = _NUMBERS | {
     *("Terminal.ConductingEquipment", "Terminal.ConnectivityNode", "Terminal.TopologicalNode"),
     *("ConnectivityNode.TopologicalNode", "TopologicalNode.BaseVoltage", "TopologicalIsland.AngleRefTopologicalNode"),
     *("ACDCTerminal.connected", "Equipment.inService", "SvStatus.inService", "SvStatus.ConductingEquipment"),
-    *("SvVoltage.TopologicalNode", "SvPowerFlow.Terminal"),
+    *("SvVoltage.TopologicalNode", "SvPowerFlow.Terminal", "TopologicalNode.boundaryPoint"),
 }
 _FALSE = ("false", "0")
 _LONGEST_VALUE = 10_000
@@ -62,6 +62,10 @@ class CimFacts:
     def is_disconnected(self, terminal: str) -> bool:
         """Whether a terminal is open."""
         return self.values["ACDCTerminal.connected"].get(terminal, "").lower() in _FALSE
+
+    def is_boundary_point(self, topological_node: str) -> bool:
+        """Whether a boundary set of CGMES 2.4.15 marks this node."""
+        return self.values["TopologicalNode.boundaryPoint"].get(topological_node, "false").lower() not in _FALSE
 
     def connectivity_node(self, terminal: str) -> str:
         """Where a terminal stands in a node-breaker model."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+import warnings
 import zipfile
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from typing import Any
 
 from tieline_core.errors import FileError, import_extra, listing
 from tieline_core.formats.cgmes.cim_facts import CimFacts, XmlPass
+from tieline_core.formats.cgmes.rawx_tables import refuse_unread_tables
 from tieline_core.formats.cgmes.unpacking import ModelFile
 
 Row = dict[str, Any]
@@ -45,7 +47,9 @@ class Imported:
     def rows(self, table: str, **options: bool) -> list[Row]:
         """The rows of pypowsybl's table of this name, such as `lines`, with their ids among the columns."""
         if table not in self._tables:
-            frame = getattr(self.network, f"get_{table}")(all_attributes=True, **options)
+            # All columns include some that are on their way out, and that are not used here.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                frame = getattr(self.network, f"get_{table}")(all_attributes=True, **options)
             self._tables[table] = frame.reset_index().to_dict("records")
         return self._tables[table]
 
@@ -80,6 +84,8 @@ def imported(files: list[ModelFile], path: Path, scratch: Path) -> Imported:
     if len(by_format) > 1 or (name != "CGMES" and len(chosen) > 1):
         names = listing(file.name for group in by_format.values() for file in group)
         raise FileError(path, [("", f"it holds several models, and one is read at a time: {names}")])
+    if name == "rawx":
+        refuse_unread_tables(chosen[0].copy, path)
     if name != "CGMES":
         return Imported(name, _loaded(chosen[0].copy, {}, name, path), CimFacts())
     _require_one_case(facts, path)

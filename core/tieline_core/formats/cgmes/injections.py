@@ -23,13 +23,13 @@ def add_injections(source: Imported, nodes: Nodes, model: Model) -> None:
             if row.get("regulating") and row["regulation_mode"] == "VOLTAGE":
                 # Our power flow has no remote control, so the unit holds its own bus at the same voltage in per unit.
                 base_kv = nominal_kv.get(row.get("regulated_bus_id"), model.buses[end.bus].base_kv)
-                held_vm = _first_stated(row, "regulation_value", "local_target_v", "target_v") / base_kv
+                held_vm = _first_stated(row, "regulation_value", "local_target_v") / base_kv
             scheduled = _scheduled(table, row, converted.get(row["id"], 0.0))
-            model.injections.append(Injection(end, scheduled, table != "loads", held_vm if held_vm > 0 else math.nan))
+            model.add_injection(Injection(end, scheduled, table != "loads", held_vm if held_vm > 0 else math.nan))
     for row in source.rows("buses"):
         unexplained = complex(row["fictitious_p0"], row["fictitious_q0"])
         if abs(unexplained) > 0 and row["id"] in nodes.of_merged_bus:
-            model.injections.append(Injection(End(nodes.of_merged_bus[row["id"]], True, unexplained), unexplained))
+            model.add_injection(Injection(End(nodes.of_merged_bus[row["id"]], True, unexplained), unexplained))
     if converted:
         names = listing(called(row) for row in source.rows("hvdc_lines"))
         model.warnings.append(f"the DC side of HVDC links is not estimated, and each station is an injection: {names}")
@@ -46,7 +46,7 @@ def _scheduled(table: str, row: Row, converted_mw: float) -> complex:
     if table == "lcc_converter_stations":
         power_factor = abs(row["power_factor"]) or 1.0
         return complex(converted_mw, abs(converted_mw) * math.tan(math.acos(min(power_factor, 1.0))))
-    mvar = _first_stated(row, "local_target_q", "target_q", default=0.0)
+    mvar = _first_stated(row, "local_target_q", default=0.0)
     if table == "static_var_compensators":
         return complex(0.0, mvar)  # pypowsybl counts this one order as a load
     return complex(-row["target_p"] if "target_p" in row else converted_mw, -mvar)
@@ -58,10 +58,9 @@ def _converter_powers(source: Imported) -> dict[str, float]:
     efficiency = {row["id"]: 1 - row["loss_factor"] / 100 for row in stations}
     powers = {}
     for row in source.rows("hvdc_lines"):
-        rectifier = row["converter_station1_id"]
-        inverter = row["converter_station2_id"]
-        if row["converters_mode"] != "SIDE_1_RECTIFIER_SIDE_2_INVERTER":
-            rectifier, inverter = inverter, rectifier
+        first_sends = row["converters_mode"] == "SIDE_1_RECTIFIER_SIDE_2_INVERTER"
+        rectifier = row["converter_station1_id" if first_sends else "converter_station2_id"]
+        inverter = row["converter_station2_id" if first_sends else "converter_station1_id"]
         drawn = row["target_p"] if row["connected1"] and row["connected2"] else 0.0
         sent = drawn * efficiency[rectifier]
         powers[rectifier] = drawn

@@ -27,7 +27,7 @@ def refuse_unknown_elements(source: Imported, path: Path) -> None:
     faults = []
     for (kind,), rows in source.grouped("identifiables", "type").items():
         if kind not in _KNOWN_TYPES:
-            words = kind.lower().replace("_", " ")
+            words = kind.lower().replace("_", " ").replace("dc ", "DC ")
             faults.append(("", f"elements of the type '{words}' are not read: {listing(row['id'] for row in rows)}"))
     if faults:
         raise FileError(path, faults)
@@ -53,7 +53,7 @@ def add_unconverted(source: Imported, nodes: Nodes, model: Model, path: Path) ->
         if len(buses) == 1 and buses[0] is not None:
             end = End(buses[0], not facts.is_disconnected(terminals[0]), facts.flow(terminals[0]))
             stated = (facts.power(owner, mrid) for owner in SCHEDULED_AS)
-            model.injections.append(Injection(end, next((s for s in stated if not cmath.isnan(s)), 0j), True))
+            model.add_injection(Injection(end, next((s for s in stated if not cmath.isnan(s)), 0j), True))
             injections.append(name)
         elif len(set(buses)) > 1:
             faults.append(

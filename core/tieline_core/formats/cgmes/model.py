@@ -26,6 +26,8 @@ class Bus:
     solved_degree: float = math.nan
     is_slack: bool = False
     """Whether the file names it, or a bus that is switched to it, as the slack."""
+    has_slack_power: bool = False
+    """Whether the file's load flow left its imbalance here, and stored that with no element."""
 
     @property
     def is_solved(self) -> bool:
@@ -65,6 +67,8 @@ class Model:
     buses: list[Bus] = field(default_factory=list)
     branches: list[dict[str, Any]] = field(default_factory=list)
     """Rows of `Branches`, each also with `solved`: the power into its two ends, in MVA."""
+    windings: list[int] = field(default_factory=list)
+    """The rows among those that are transformers'."""
     taps: list[Taps] = field(default_factory=list)
     shunt_steps: list[dict[str, Any]] = field(default_factory=list)
     injections: list[Injection] = field(default_factory=list)
@@ -77,6 +81,12 @@ class Model:
         self.buses.append(bus)
         return len(self.buses) - 1
 
+    def add_injection(self, injection: Injection) -> None:
+        """Add an injection. A solved power of exactly 0 is believed only where nothing else is to be expected."""
+        if injection.scheduled != 0 or not math.isnan(injection.held_vm_pu):
+            injection = injection._replace(end=injection.end._replace(solved=stored_power(injection.end.solved)))
+        self.injections.append(injection)
+
     def position_of(self, name: str, scheduled: float, solved: float, possible: range) -> int | None:
         """Where a tap changer or a shunt stands: as solved, or else as scheduled. None if neither is possible."""
         if solved not in possible:
@@ -84,6 +94,11 @@ class Model:
         if solved != scheduled and scheduled in possible:
             self.moved.append(f"{name} at {solved:.0f} instead of {scheduled:.0f}")
         return int(solved)
+
+
+def stored_power(mva: complex) -> complex:
+    """A solved power, or NaN if it is exactly 0, which programs write for one that they have not worked out."""
+    return UNSOLVED if mva == 0 else mva
 
 
 def called(row: dict[str, Any]) -> str:

@@ -53,7 +53,9 @@ class Nodes:
             self._visit(table, row, side)
         for merged in source.network.get_extensions("slackTerminal")["bus_id"]:
             if merged in self.of_merged_bus:
-                model.buses[self.of_merged_bus[merged]].is_slack = True
+                slack = model.buses[self.of_merged_bus[merged]]
+                slack.is_slack = True
+                slack.has_slack_power = source.format == "XIIDM" and slack.is_solved
 
     def end(self, row: Row, side: str = "") -> End:
         """One terminal of the element in this row. It is open if the element is out of service."""
@@ -98,6 +100,9 @@ class Nodes:
             level = self._levels[row["voltage_level_id"]]
             if level["topology_kind"] != "NODE_BREAKER":
                 bus = Bus(row["id"], row["name"], level["nominal_v"])
+                if self._source.facts.is_boundary_point(row["id"]):
+                    # pypowsybl takes it for an inner bus if the boundary set has no connectivity nodes.
+                    bus.boundary = row["name"] or row["id"]
                 bus.solved_kv = row["v_mag"]
                 bus.solved_degree = row["v_angle"]
                 self._positions[row["id"]] = self.of_cim_node[row["id"]] = self._model.add_bus(bus)

@@ -16,6 +16,7 @@ from tieline_core.formats.cgmes import left_out
 from tieline_core.formats.cgmes.branches import BranchReader
 from tieline_core.formats.cgmes.importing import Imported, imported
 from tieline_core.formats.cgmes.injections import add_injections, add_shunts
+from tieline_core.formats.cgmes.magnetising import placed_as_solved
 from tieline_core.formats.cgmes.model import BASE_MVA, Model, called
 from tieline_core.formats.cgmes.nodes import Nodes
 from tieline_core.formats.cgmes.solved_state import has_solved_state, solved_scan
@@ -69,10 +70,11 @@ def _grid_of(source: Imported, path: Path, name: str) -> Grid:
     is_switch &= grid.branches.shift_degree == 0
     busbar = topology.components(len(grid.buses), grid.branches.from_bus[is_switch], grid.branches.to_bus[is_switch])
     is_solved = has_solved_state(model)
+    taps = tap_changers.joined(model.taps)
     if is_solved:
-        grid = _with_solved_voltages(grid, model, busbar)
+        grid, taps = placed_as_solved(_with_solved_voltages(grid, model, busbar), taps, model, busbar)
     grid = _with_references(_with_injections(grid, model, is_solved), model, busbar)
-    grid = tap_changers.with_tap_changers(checked(grid, path), tap_changers.joined(model.taps), grid.branches.tap)
+    grid = tap_changers.with_tap_changers(checked(grid, path), taps, grid.branches.tap)
     warnings = [*model.warnings, *_warnings(source, nodes, model, grid)]
     grid = replace(grid, warnings=tuple(printable(f"{path}: {warning}") for warning in warnings))
     return replace(grid, readings=solved_scan(model, grid, busbar)) if is_solved else grid
@@ -141,22 +143,26 @@ def _either(number: float, otherwise: float) -> float:
 def _with_references(grid: Grid, model: Model, busbar: Ints) -> Grid:
     """Mark a reference in each island that something feeds.
 
-    A generator at the file's slack comes first, then one that holds a voltage, then any other, and last a boundary
-    point. Of equals, the one with the most power wins.
+    A bus that took a load flow's imbalance comes first. Then comes a generator at the file's slack, one that holds a
+    voltage, any other, and last a boundary point. Of equals, the one with the most power wins.
     """
     slack_busbars = {group for group, bus in zip(busbar.tolist(), model.buses, strict=True) if bus.is_slack}
     island = topology.islands(grid)
+    # A boundary line that ends at an open breaker is no island to estimate.
+    in_use = {island[row] for row, bus in enumerate(model.buses) if bus.is_solved}
+    in_use |= {island[at.end.bus] for at in model.injections if at.end.closed and not model.buses[at.end.bus].boundary}
     best: dict[int, tuple[bool, bool, bool, float, int]] = {}
     for injection in model.injections:
         bus = injection.end.bus
         size = abs(_either(injection.scheduled.real, 0.0))
         holds_voltage = not math.isnan(injection.held_vm_pu)
         feeds = injection.is_generator and (holds_voltage or size > 0 or model.buses[bus].is_solved)
-        if injection.end.closed and (feeds or model.buses[bus].boundary):
+        if injection.end.closed and (feeds or (model.buses[bus].boundary and island[bus] in in_use)):
             claim = (busbar[bus] in slack_busbars, holds_voltage, feeds, size, bus)
             best[island[bus]] = max(claim, best.get(island[bus], claim))
-    reference = np.zeros(len(island), dtype=bool)
-    reference[[bus for *_, bus in best.values()]] = True
+    chosen = {number: bus for number, (*_, bus) in best.items()}
+    chosen |= {island[row]: row for row, bus in enumerate(model.buses) if bus.has_slack_power and island[row] in best}
+    reference = np.isin(np.arange(len(island)), list(chosen.values()))
     return replace(grid, buses=replace(grid.buses, reference=reference))
 
 

@@ -16,13 +16,14 @@ from tieline_core.measurements.meters import CODES, Meters
 from tieline_core.measurements.readings import Measurements
 
 VM_SIGMA_PU = 0.001
-VA_SIGMA_DEGREE = 0.02
 POWER_SIGMA_MVA = 1.0
 """Wide enough for a load flow's tolerance and a file's rounding, and narrow enough that one tap step stands out."""
+VA_SIGMA_DEGREE = 0.05
+"""About `VM_SIGMA_PU` in radians, so that a voltage is as well known across as along."""
 _WARNING = (
-    "no readings were given, so the model's solved state serves as the scan, with sigmas of "
+    "these readings are the model's solved state, which serves as the scan where none is given, with sigmas of "
     f"{VM_SIGMA_PU:g} pu, {VA_SIGMA_DEGREE:g} degrees and {POWER_SIGMA_MVA:g} MW or Mvar. "
-    "The result checks the model against its own solution, and is no measured state"
+    "Their estimate checks the model against its own solution, and is no measured state"
 )
 
 
@@ -73,6 +74,9 @@ def _injections(model: Model, grid: Grid, is_live: Bools) -> list[_Reading]:
         end = injection.end
         if end.closed and is_live[end.bus]:
             totals[end.bus] = totals.get(end.bus, 0j) - end.solved
+    for bus, total in totals.items():
+        if model.buses[bus].has_slack_power:
+            totals[bus] = complex(math.nan, total.imag)
     return [at for bus in sorted(totals) for at in _powers("inj", str(grid.buses.id[bus]), bus, totals[bus])]
 
 

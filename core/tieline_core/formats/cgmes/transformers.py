@@ -85,6 +85,7 @@ class TransformerReader:
                 self._model.taps.append(tap_changers.of_one_changer(taps))
             circuit = self._at_present(moved, circuit, row)
             columns = columns | {"tap": math.nan if moved.present is None else moved.present}
+        self._model.windings.append(len(self._model.branches))
         self._branches.add(row, *ends, circuit, **columns)
 
     def _changer(self, row: Row, side: str, kind: str) -> _Changer | None:

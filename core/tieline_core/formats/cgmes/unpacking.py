@@ -95,9 +95,9 @@ class _Inventory:
         self._require_depth(name, depth)
         children = []
         with os.scandir(folder) as found:
-            for child in found:
+            for entry in found:
                 self._count_one()
-                children.append(Path(child.path))
+                children.append(Path(entry.path))
         for child in sorted(children):
             inner = str(PurePosixPath(name, child.name))
             if child.is_dir() and not _is_hidden(inner):
