@@ -205,7 +205,8 @@ def cgmes() -> None:
 
     network = pypowsybl.network.create_four_substations_node_breaker_network()
     pypowsybl.loadflow.run_ac(network)
-    network.save("model.zip", "CGMES")
+    # pypowsybl keeps the working folder that it was imported in.
+    network.save(Path("model.zip").absolute(), "CGMES")
     grid = tieline.read_grid("model.zip")
     found_kv = tieline.estimate(grid).vm * grid.buses.base_kv
     true_kv = network.get_buses()["v_mag"]

@@ -292,12 +292,26 @@ def test_folders_and_zips_of_zips_are_the_same_model(tmp_path):
     files = micro_grid("nl")
     expected = grid_to_json(read_files(tmp_path, files))
     nested = {f"../deep/{name}.ZIP": packed({"same name.XML": text}) for name, text in files.items()}
-    assert grid_to_json(read_files(tmp_path, nested | {"__MACOSX/._EQ.xml": b"\0", "notes.txt": "x"})) == expected
+    assert (
+        grid_to_json(
+            read_files(
+                tmp_path, nested | {"__MACOSX/._EQ.xml": b"\0", "notes.txt": "x", "again.xml": files["TP_BD.xml"]}
+            )
+        )
+        == expected
+    )
     folder = tmp_path / "model"
     (folder / "boundary").mkdir(parents=True)
     for name, text in files.items():
         (folder / ("boundary" if "BD" in name else "") / name).write_text(text, encoding="utf-8-sig")
     assert grid_to_json(tieline.read_grid(folder)) == expected
+
+
+def test_equipment_alone_is_a_grid_in_its_normal_state(tmp_path):
+    grid = read_files(tmp_path, {"EQ.xml": substations()["EQ.xml"]})
+    assert grid.readings is None
+    assert "no SSH file" in grid.warnings[-1]
+    assert grid.branches.id.tolist() == read_files(tmp_path, substations()).branches.id.tolist()
 
 
 def test_faulty_models_are_refused_by_name(tmp_path):

@@ -44,6 +44,11 @@ class Imported:
     facts: CimFacts
     _tables: dict[str, list[Row]] = field(default_factory=dict)
 
+    @property
+    def has_schedule(self) -> bool:
+        """Whether the model says what its generators and loads are to do. In CGMES that is the SSH profile."""
+        return self.format != "CGMES" or bool(self.facts.scenario_times("SteadyStateHypothesis"))
+
     def rows(self, table: str, **options: bool) -> list[Row]:
         """The rows of pypowsybl's table of this name, such as `lines`, with their ids among the columns."""
         if table not in self._tables:

@@ -63,7 +63,8 @@ def _grid_of(source: Imported, path: Path, name: str) -> Grid:
     add_shunts(source, nodes, model)
     left_out.add_unconverted(source, nodes, model, path)
     if not model.buses:
-        raise FileError(path, [("", "the grid has no buses")])
+        hint = ". A bus-branch model has them in its topology profile (TP)" if source.format == "CGMES" else ""
+        raise FileError(path, [("", f"the grid has no buses{hint}")])
 
     grid = _network(model, name)
     is_switch = topology.joining_branches(grid) & (grid.branches.impedance == 0) & (grid.branches.ratio == 1)
@@ -73,7 +74,7 @@ def _grid_of(source: Imported, path: Path, name: str) -> Grid:
     taps = tap_changers.joined(model.taps)
     if is_solved:
         grid, taps = placed_as_solved(_with_solved_voltages(grid, model, busbar), taps, model, busbar)
-    grid = _with_references(_with_injections(grid, model, is_solved), model, busbar)
+    grid = _with_references(_with_injections(grid, model, is_solved), model, busbar, source.has_schedule)
     grid = tap_changers.with_tap_changers(checked(grid, path), taps, grid.branches.tap)
     warnings = [*model.warnings, *_warnings(source, nodes, model, grid)]
     grid = replace(grid, warnings=tuple(printable(f"{path}: {warning}") for warning in warnings))
@@ -140,7 +141,7 @@ def _either(number: float, otherwise: float) -> float:
     return otherwise if math.isnan(number) else number
 
 
-def _with_references(grid: Grid, model: Model, busbar: Ints) -> Grid:
+def _with_references(grid: Grid, model: Model, busbar: Ints, has_schedule: bool) -> Grid:
     """Mark a reference in each island that something feeds.
 
     A bus that took a load flow's imbalance comes first. Then comes a generator at the file's slack, one that holds a
@@ -156,7 +157,7 @@ def _with_references(grid: Grid, model: Model, busbar: Ints) -> Grid:
         bus = injection.end.bus
         size = abs(_either(injection.scheduled.real, 0.0))
         holds_voltage = not math.isnan(injection.held_vm_pu)
-        feeds = injection.is_generator and (holds_voltage or size > 0 or model.buses[bus].is_solved)
+        feeds = injection.is_generator and (holds_voltage or size > 0 or not has_schedule or model.buses[bus].is_solved)
         if injection.end.closed and (feeds or (model.buses[bus].boundary and island[bus] in in_use)):
             claim = (busbar[bus] in slack_busbars, holds_voltage, feeds, size, bus)
             best[island[bus]] = max(claim, best.get(island[bus], claim))
@@ -170,7 +171,7 @@ def _warnings(source: Imported, nodes: Nodes, model: Model, grid: Grid) -> list[
     warnings = []
     if model.moved:
         warnings.append(f"taps and shunts stand as solved, and not as scheduled: {listing(model.moved)}")
-    if source.format == "CGMES" and not source.facts.scenario_times("SteadyStateHypothesis"):
+    if not source.has_schedule:
         warnings.append(
             "it has no SSH file, so switches and taps stand in their normal positions, and nothing is scheduled"
         )

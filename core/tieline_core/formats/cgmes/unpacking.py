@@ -7,6 +7,7 @@ as a path.
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import os
 import shutil
 import tempfile
@@ -54,8 +55,11 @@ class _Entry(NamedTuple):
 
 
 def unpacked(path: Path, scratch: Path) -> list[ModelFile]:
-    """Copy the model files of a folder or a zip into the folder `scratch`, or raise FileError."""
-    files = []
+    """Copy the model files of a folder or a zip into the folder `scratch`, or raise FileError.
+
+    A file that is there twice, as a boundary set often is, is given once.
+    """
+    files: dict[bytes, ModelFile] = {}
     with contextlib.ExitStack() as stack:
         inventory = _Inventory(path, stack)
         with inventory.reading(""):
@@ -67,8 +71,9 @@ def unpacked(path: Path, scratch: Path) -> list[ModelFile]:
             copy = scratch / f"{number}{entry.suffix}"
             with inventory.reading(entry.name), entry.open() as source, copy.open("wb") as target:
                 shutil.copyfileobj(source, target)
-            files.append(ModelFile(entry.name, copy))
-    return files
+            with copy.open("rb") as written:
+                files.setdefault(hashlib.file_digest(written, "sha256").digest(), ModelFile(entry.name, copy))
+    return list(files.values())
 
 
 class _Inventory:
