@@ -221,6 +221,7 @@ def test_ucte_has_a_boundary_point_and_no_scan(tmp_path, encoding):
     grid = tieline.read_grid(tmp_path / "grid.txt")
     assert grid.readings is None
     assert grid.buses.boundary.tolist() == ["", "", "", "XFR_BE11"]
+    assert grid.buses.name[2] == "Town low"
     assert grid.branches.from_rating_ka[0] == 1.5
     network = pypowsybl.network.load(tmp_path / "peer.uct")
     assert off_peer(grid, power_flow(grid), solved(network)) < SAME

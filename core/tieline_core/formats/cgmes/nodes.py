@@ -99,7 +99,8 @@ class Nodes:
         for row in self._source.rows("bus_breaker_view_buses"):
             level = self._levels[row["voltage_level_id"]]
             if level["topology_kind"] != "NODE_BREAKER":
-                bus = Bus(row["id"], row["name"], level["nominal_v"])
+                name = row["name"] or row.get("geographicalName", "")  # as UCTE has it
+                bus = Bus(row["id"], name, level["nominal_v"])
                 if self._source.facts.is_boundary_point(row["id"]):
                     # pypowsybl takes it for an inner bus if the boundary set has no connectivity nodes.
                     bus.boundary = row["name"] or row["id"]
