@@ -54,8 +54,8 @@ class ScanReader:
         except FileError as error:
             advice = [("", text) for text in self._advice_on_taps(cause for _, cause in error.faults)]
             raise FileError(error.path, [*error.faults, *advice]) from None
-        given = replace(given, warnings=(*given.warnings, *self._advice_on_taps(given.warnings)))
-        given = replace(given, warnings=(*given.warnings, *self._warnings_of_far_ends(given)))
+        further = [*self._advice_on_taps(given.warnings), *self._warnings_of_far_ends(given)]
+        given = replace(given, warnings=(*given.warnings, *further))
         switching = given.take(given.readings.is_switching) if given.readings.has_switching else None
         return ScanFile([] if given.has_only_switching else self._preparation.scans(given), switching)
 

@@ -15,7 +15,8 @@ from tieline_core.measurements.alignment import sets_the_time
 from tieline_core.measurements.meters import SOURCES
 from tieline_core.measurements.readings import Measurements
 
-_CLOCK_DECIMALS = 6
+CLOCK_DECIMALS = 6
+"""Clocks stop at microseconds. Further decimals are rounding, or those of a fraction of a day."""
 SHORTEST_PERIOD = 1e-3
 LONGEST_PERIOD = 366 * 86_400.0
 """In seconds: far below a PMU's period, and a year."""
@@ -39,7 +40,7 @@ def checked_period(seconds: float) -> float:
 
 def nearest_multiples(times: Floats, period: float) -> Floats:
     """Round times to multiples of the period. One midway goes to the later."""
-    return np.round(np.floor(times / period + 0.5) * period, _CLOCK_DECIMALS)
+    return np.round(np.floor(times / period + 0.5) * period, CLOCK_DECIMALS)
 
 
 def in_periods(given: Measurements, period: float, meter: Ints) -> tuple[Measurements, Ints]:

@@ -1,13 +1,28 @@
-"""What a scan's voltmeters say of the buses that have no source: whether they are alive all the same."""
+"""What a scan's voltmeters show: whether a bus without a source is alive all the same, and which unit they are in."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from tieline_core.arrays import Floats
+from tieline_core.arrays import Bools, Floats
 from tieline_core.grid.part import Part
 from tieline_core.grid.supply import LIVE_VOLTAGE, Voltmeters
 from tieline_core.measurements.meters import CODES, Meters
+
+_LOWEST_USUAL_VM = 0.8
+_HIGHEST_USUAL_VM = 1.25
+"""In per unit. No grid is run outside these, and they are too close for two units to fit one value."""
+
+
+def is_usual_voltage(in_per_unit: Floats | float) -> Bools:
+    """Whether a running grid could have each of these voltages."""
+    return np.logical_and(in_per_unit > _LOWEST_USUAL_VM, in_per_unit < _HIGHEST_USUAL_VM)
+
+
+def fits_by_unit(values: Floats | float, base_kv: Floats | float) -> dict[str, Bools]:
+    """By unit: whether each of these numbers would be a usual voltage in it."""
+    in_per_unit = {"pu": values, "kV": values / base_kv, "V": values / base_kv / 1000}
+    return {unit: is_usual_voltage(voltages) for unit, voltages in in_per_unit.items()}
 
 
 def count_voltmeters(meters: Meters, values: Floats, sigmas: Floats, bus_count: int) -> Voltmeters:

@@ -7,14 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from tieline_core.arrays import Bools, Floats, Ints
+from tieline_core.arrays import Bools, Ints
 from tieline_core.errors import listing
 from tieline_core.estimation.plausibility import HIGHEST_VM, LOWEST_VM
 from tieline_core.measurements.meters import CODES, TYPES, UNITS
 from tieline_core.measurements.readings import Measurements
+from tieline_core.measurements.voltmeters import fits_by_unit, is_usual_voltage
 
-_USUAL_VM = (0.8, 1.25)
-"""In per unit. A unit explains a voltage if it brings it between these."""
 _DEAD_VM = 0.1
 """In per unit. A voltmeter that reads less is on a dead bus, or has failed, whatever its unit."""
 _TO_GROUND = 1 / np.sqrt(3)
@@ -24,9 +23,11 @@ _MOST_REVERSED = 0.8
 _FEWEST_INJECTIONS = 3
 """Where a larger share of at least so many injections has the sign opposite to the nominal one, that is no chance."""
 _CLEAR_SIGN_SIGMAS = 3.0
+"""Noise may reverse the sign of a smaller reading."""
 _LARGEST_CURRENT_KA = 20.0
 """Few conductors carry a quarter of this."""
 _MOST_NAMED = 4
+"""A wrong unit spoils many readings alike, so a few examples say enough."""
 _NEAR_ROOT_THREE = 0.1
 """A voltage within this share of 1/√3 pu, or of √3 pu for a phase, was taken between the wrong conductors."""
 
@@ -78,12 +79,12 @@ def _voltage_unit(scan: Measurements, is_in_doubt: Bools) -> str:
     in_per_unit = values * scan.readings.scale[rows]
     base_kv = scan.grid.kv_per_unit[scan.readings.element[rows]]
     is_impossible = are_impossible_voltages(scan)[rows]
-    as_if = {"kV": values / base_kv, "V": values / base_kv / 1000, "pu": values}
-    for unit, would_be in as_if.items():
-        fitting = rows[is_impossible & _is_usual(would_be)]
+    fits = fits_by_unit(values, base_kv)
+    for unit in ("kV", "V", "pu"):
+        fitting = rows[is_impossible & fits[unit]]
         if len(fitting):
             return f"{why_impossible(scan, fitting)}. If it is in {unit}, say so in the column `unit`"
-    fitting = rows[is_impossible & _is_usual(values / 100)]
+    fitting = rows[is_impossible & is_usual_voltage(values / 100)]
     if len(fitting):
         return f"{why_impossible(scan, fitting)}. It may be in percent, or lack its `unit`"
     unexplained = rows[is_impossible & (in_per_unit > _DEAD_VM)]
@@ -94,10 +95,6 @@ def _voltage_unit(scan: Measurements, is_in_doubt: Bools) -> str:
     if len(fitting):
         return f"the voltage reading {listing(scan.describe(fitting), _MOST_NAMED)} is off by √3, as if it were {hint}"
     return ""
-
-
-def _is_usual(voltages: Floats) -> Bools:
-    return (voltages > _USUAL_VM[0]) & (voltages < _USUAL_VM[1])
 
 
 def _power_unit(scan: Measurements, is_in_doubt: Bools) -> str:

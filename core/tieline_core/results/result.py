@@ -193,8 +193,9 @@ class Result(TableViews):
     @cached_property
     def _doubt_about_signs(self) -> str:
         """Without flows, reversed injections nearly fit too, and rejections and corrections take up the rest."""
-        blamed = sum(int(np.count_nonzero(one.verdicts == BAD)) + bool(one.model_errors) for one in self._outcomes)
-        is_much_blamed = blamed >= max(_FEWEST_BLAMED, _SHARE_BLAMED * len(self.scan))
+        rejections = sum(np.count_nonzero(one.verdicts == BAD) for one in self._outcomes)
+        areas_with_model_errors = len([one for one in self._outcomes if one.model_errors])
+        is_much_blamed = rejections + areas_with_model_errors >= max(_FEWEST_BLAMED, _SHARE_BLAMED * len(self.scan))
         fits_badly = any(
             one.is_chi_square and not is_good_fit(one.objective, max(one.degrees_of_freedom, 1))
             for one in self._outcomes

@@ -17,6 +17,7 @@ import numpy as np
 from tieline_core.arrays import Floats
 from tieline_core.errors import InputError
 from tieline_core.formats.tables.table import Table
+from tieline_core.measurements.scan_period import CLOCK_DECIMALS
 
 _PLAIN = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 """A number with a decimal point and no thousands marks."""
@@ -38,8 +39,6 @@ _SECONDS_PER_DAY = 86_400
 _DAY_NUMBER_OF_2000 = 36_526
 _DAY_NUMBER_OF_2100 = 73_051
 """A spreadsheet holds a date as its days since the end of 1899. These two are New Year's Days."""
-_CLOCK_DECIMALS = 6
-"""Clocks stop at microseconds, whereas a time of day as a fraction of a day has endless decimals."""
 _ROUNDING_NOISE = 1e-8
 """A hundredth of a microsecond, and far above the rounding error of a float as large as a day number."""
 _FILLER_DATES = (datetime(2000, 1, 1), datetime(2004, 3, 3))
@@ -191,7 +190,7 @@ def look_like_day_counts(times: Collection[float]) -> bool:
     """Say whether these seconds are more likely a spreadsheet's dates from 2000 to 2100 that lost their format."""
     if not all(_DAY_NUMBER_OF_2000 <= time < _DAY_NUMBER_OF_2100 for time in times):
         return False
-    return any(abs(time - round(time, _CLOCK_DECIMALS)) > _ROUNDING_NOISE for time in times)
+    return any(abs(time - round(time, CLOCK_DECIMALS)) > _ROUNDING_NOISE for time in times)
 
 
 def _day_comes_first(texts: list[str]) -> bool | None:

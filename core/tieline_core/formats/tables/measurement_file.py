@@ -40,6 +40,7 @@ _STAND_INS = {"element": ("bus", "branch", "from_bus"), "sigma": ("sigma_percent
 
 _JSON_START = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*\{[\s\0]*"')
 _START_BYTES = 1000
+"""JSON shows its brace and first key within so many, even after blank lines in a wide encoding."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,13 +16,15 @@ COLUMNS = ("quality", "valid", "invalid", "status")
 OF_ONE_TAG = "quality of the tag"
 """The column that a wide table's qualities of single tags become. It stands beside those of whole rows."""
 
-_GOOD = re.compile(r"good(?!.*(old|no ?data|stale|fail|bad|overflow)).*|ok|valid|normal|manual|substituted|gut|gültig")
-_NO_QUALITY = ("", "-", "none", "null", "nan", "n/a")
+_SPOILING = r"(old|no ?data|stale|fail|bad|overflow)"
+"""After `good`, these say that the value is not to be used after all."""
+_GOOD = re.compile(rf"good(?!.*{_SPOILING}).*|ok|valid|normal|manual|substituted|gut|gültig")
 """A quality under which the value is used. A manual or substituted one is what an operator has entered."""
+_NO_QUALITY = ("", "-", "none", "null", "nan", "n/a")
 _BAD = re.compile(
     r"(bad|invalid|uncertain|questionable|suspect|fail|fault|error).*|(in )?transit(ion)?|intermediate|indeterminate"
     r"|moving|travel+ing|unknown|undefined|stale|old|not (good|ok|valid|topical)|overflow|blocked|offline|iv|nt|ov|bl"
-    r"|ungültig|gestört|good.*(old|no ?data|stale|fail|bad|overflow).*"
+    rf"|ungültig|gestört|good.*{_SPOILING}.*"
 )
 """The words of OPC, IEC 61850 and IEC 60870-5, and their like, for a value that is wrong, old or between two states."""
 _NO_VALUE = re.compile(
@@ -34,8 +36,12 @@ _NO_VALUE = re.compile(
 )
 """What pandas, databases, spreadsheets and historians write where they have no number."""
 _WORDS_ALONE = re.compile(r"(?![-+]?inf)\D*[^\W\d]\D*", re.IGNORECASE)
+"""Letters and no digit. An infinity is a number, and is refused as one."""
 _YES = {"1", "true", "yes", "y", "t"}
 _NO = {"0", "false", "no", "n", "f"}
+_GOOD_AND_BAD_ANSWERS = {"valid": (_YES, _NO), "invalid": (_NO, _YES)}
+_ANSWERS_OF_A_QUALITY = ({"true", "yes"}, {"false", "no"})
+"""Under any other heading, 1 and 0 may be a protocol's codes."""
 
 _OPC_GOOD = range(192, 256)
 """In OPC DA's code, the two highest bits of the lowest byte are set for a good value."""
@@ -118,12 +124,8 @@ def _are_among(cells: Sequence[str], chosen: Collection[str]) -> Bools:
 def _bad_cells(table: Table, name: str, good_qualities: Collection[str]) -> set[str]:
     """Give the cells of one column of quality that leave their rows out."""
     counts = Counter(table.cells[name])
-    good_words = {_plainly(word) for word in good_qualities} | (_NO if name == "invalid" else set())
-    bad_words = _YES if name == "invalid" else {"false", "no"}
-    if name == "valid":
-        bad_words = _NO
-    if name != "invalid":
-        good_words |= _YES if name == "valid" else {"true", "yes"}
+    good_answers, bad_words = _GOOD_AND_BAD_ANSWERS.get(name, _ANSWERS_OF_A_QUALITY)
+    good_words = good_answers | {_plainly(word) for word in good_qualities}
     good = {cell for cell in counts if _plainly(cell) in good_words or says_good(cell)}
     has_good_word = any(_plainly(cell) not in _NO_QUALITY for cell in good)
     bad = {cell for cell in counts.keys() - good if _plainly(cell) in bad_words or says_no_value(cell)}
@@ -157,7 +159,12 @@ def _bad_codes(table: Table, heading: str, counts: dict[str, int], has_good_word
     if is_opc and len(codes) == len(unknown):
         return {cell for cell, code in codes.items() if code not in _OPC_GOOD}
     has_majority = 2 * counts[unknown[0]] > sum(counts.values())
-    good = [] if has_good_word else unknown[:1] if has_majority else unknown
+    if has_good_word:
+        good = []
+    elif has_majority:
+        good = unknown[:1]
+    else:
+        good = unknown
     bad = unknown[len(good) :]
     verdicts = [f"{_quoted(cells)} as {verdict}" for cells, verdict in ((good, "good"), (bad, "bad")) if cells]
     table.warnings.append(

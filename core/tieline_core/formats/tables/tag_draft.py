@@ -19,15 +19,16 @@ from tieline_core.formats.tables.tag_guesses import Guess, TagGuesser, words_of
 from tieline_core.formats.tables.tag_tables import LONG_LAYOUT, WideLayout, made_long
 from tieline_core.grid.tables import DC, PHASES, Grid
 from tieline_core.measurements.meters import CODES, TYPES, UNITS
+from tieline_core.measurements.voltmeters import fits_by_unit, is_usual_voltage
 
 _SIGMAS = {"voltage": "0.5%", "angle": "0.1", "state": "", "position": ""}
 _OTHER_SIGMA = "2%"
 """What transducers of the usual classes give, with their instrument transformers. An angle's is in degrees."""
 _INJECTIONS = ("p_inj", "q_inj")
-_USUAL_VM = (0.8, 1.25)
-"""In per unit. A voltage's unit is the one that brings it between these."""
 _LARGEST_CURRENT_KA = 10.0
 """A larger number is in amperes."""
+_PREFIXES = {"M": 1, "k": 1000}
+"""Of the units of power: how many of each make 1 MW. Any larger number is in watts."""
 _SAME_UNIT = 30.0
 """The units of power differ by a thousand, so a ratio within its root of 1 is of the same unit."""
 
@@ -118,13 +119,12 @@ def _bus_of(grid: Grid, row: DraftRow) -> int:
 
 def _fits_as_voltage(grid: Grid, row: DraftRow, value: float) -> bool:
     to_ground = value * np.sqrt(3) / grid.kv_per_unit[_bus_of(grid, row)] if row.type == "va" else 0.0
-    return bool(_USUAL_VM[0] < to_ground < _USUAL_VM[1])
+    return bool(is_usual_voltage(to_ground))
 
 
 def _unit_of_voltage(grid: Grid, row: DraftRow, value: float) -> str:
     base_kv = grid.kv_per_unit[_bus_of(grid, row)]
-    as_if = {"pu": value, "kV": value / base_kv, "V": value / base_kv / 1000}
-    fitting = [unit for unit, would_be in as_if.items() if _USUAL_VM[0] < would_be < _USUAL_VM[1]]
+    fitting = [unit for unit, fits in fits_by_unit(value, base_kv).items() if fits]
     if fitting:
         return row.unit if row.unit in fitting else fitting[0]
     if row.unit and not value > 0:
@@ -166,7 +166,7 @@ def _with_unit_of_power(grid: Grid, rows: list[DraftRow], values: dict[str, floa
     ratios: Floats = np.array([values[row.tag] / (nominal_mw[_bus_of(grid, row)] or np.nan) for row in unnamed])
     ratios = np.abs(ratios[np.isfinite(ratios) & (ratios != 0)])
     ratio = np.median(ratios) if len(ratios) else 1.0
-    prefix = "M" if ratio < _SAME_UNIT else "k" if ratio < 1000 * _SAME_UNIT else ""
+    prefix = next((prefix for prefix, in_a_mw in _PREFIXES.items() if ratio < in_a_mw * _SAME_UNIT), "")
     units = {"active": f"{prefix}W", "reactive": f"{prefix}var"}
     completed = []
     for row in rows:

@@ -21,6 +21,7 @@ Words = tuple[str, ...]
 
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 _LONGEST_ID_IN_WORDS = 12
+"""It bounds the search. Names of buses and branches have far fewer."""
 _MOST_WORDS = 40
 """Each pair of words is tried as two buses, so a longer name is not."""
 
@@ -96,7 +97,7 @@ class _Mention(NamedTuple):
     id: str
 
 
-class _Reading(NamedTuple):
+class _Candidate(NamedTuple):
     """One way to take some words of a tag as its element."""
 
     table: str
@@ -136,13 +137,13 @@ class TagGuesser:
             raise ValueError("its name is too long")
         best: dict[tuple[int, bool], set[Guess]] = {}
         reasons = {}
-        for reading in self._readings(words):
-            rest = tuple("" if at in reading.used else word for at, word in enumerate(words))
+        for candidate in self._candidates(words):
+            rest = tuple("" if at in candidate.used else word for at, word in enumerate(words))
             # The most words decide. LINE_4_5 is the line between two buses, and not line 4 at bus 5.
-            rank = (len(reading.used), reading.is_by_ends)
+            rank = (len(candidate.used), candidate.is_by_ends)
             guesses = best.setdefault(rank, set())
             try:
-                guesses.add(self._completed(reading, rest))
+                guesses.add(self._completed(candidate, rest))
             except ValueError as error:
                 reasons[rank] = str(error)
         if not best:
@@ -173,29 +174,29 @@ class TagGuesser:
             return mentions  # as in LINE_4_5
         return [mention for mention in mentions if not mention.start or words[mention.start - 1] not in other_words]
 
-    def _readings(self, words: Words) -> Iterator[_Reading]:
+    def _candidates(self, words: Words) -> Iterator[_Candidate]:
         buses = self._mentions(words, "buses")
         for table in self._ids:
             for mention in buses if table == "buses" else self._mentions(words, table):
                 used = frozenset(range(mention.start, mention.end))
                 if not (table == "buses" and mention.start and words[mention.start - 1] in _BRANCH_WORDS):
-                    yield _Reading(table, mention.id, "", used)
+                    yield _Candidate(table, mention.id, "", used)
                 if table == "branches":
                     yield from self._at_either_bus(mention.id, used, buses)
         for first in buses:
             for second in (bus for bus in buses if bus.start >= first.end):
                 yield from self._between(words, first, second, buses)
 
-    def _at_either_bus(self, branch: str, used: frozenset[int], buses: list[_Mention]) -> Iterator[_Reading]:
+    def _at_either_bus(self, branch: str, used: frozenset[int], buses: list[_Mention]) -> Iterator[_Candidate]:
         """A further bus in the name is where the meter stands."""
         find = self._grid.lookups["branches"].find
         row = max(find(branch, phase) for phase in range(DC + 1))
         for bus in buses:
             side = self._ends.side_at(row, "branches", bus.id)
             if side is not None and not used & set(range(bus.start, bus.end)):
-                yield _Reading("branches", branch, ("from", "to")[side], used.union(range(bus.start, bus.end)))
+                yield _Candidate("branches", branch, ("from", "to")[side], used.union(range(bus.start, bus.end)))
 
-    def _between(self, words: Words, first: _Mention, second: _Mention, buses: list[_Mention]) -> Iterator[_Reading]:
+    def _between(self, words: Words, first: _Mention, second: _Mention, buses: list[_Mention]) -> Iterator[_Candidate]:
         """Two buses name the branch between them, metered at the first. A circuit may follow."""
         used = frozenset([*range(first.start, first.end), *range(second.start, second.end)])
         between = set(words[first.end : second.start])
@@ -206,40 +207,43 @@ class TagGuesser:
             return  # as in BUS4_LINE5
         used |= {at for at in range(first.end, second.start) if words[at] == "to"}
         rows = self._ends.joining(first.id, second.id, self._phase)
-        after = second.end + (words[second.end : second.end + 1] in (("ckt",), ("c",), ("circuit",)))
+        has_circuit_word = words[second.end : second.end + 1] in (("ckt",), ("c",), ("circuit",))
+        after = second.end + 1 if has_circuit_word else second.end
         for row, circuit in self._ends.circuits(rows).items():
             circuit_words = words_of(circuit)
             is_named = words[after : after + len(circuit_words)] == circuit_words
             with_circuit = used.union(range(after, after + len(circuit_words))) if is_named else used
             branch = str(self._grid.branches.id[row])
             is_reversed = self._ends.side_at(row, "branches", first.id) == 1
-            yield _Reading("branches", branch, "second" if is_reversed else "first", with_circuit, is_by_ends=True)
+            yield _Candidate("branches", branch, "second" if is_reversed else "first", with_circuit, is_by_ends=True)
             yield from self._at_either_bus(branch, with_circuit, buses)
 
-    def _completed(self, reading: _Reading, rest: Words) -> Guess:
+    def _completed(self, candidate: _Candidate, rest: Words) -> Guess:
         """Take the quantity, the side and the phase from the other words."""
-        rest, phase = self._without_phase(_without_voltage_level(rest), reading.used)
-        type_name, unit = _quantity(rest, reading.table)
+        rest, phase = self._without_phase(_without_voltage_level(rest), candidate.used)
+        type_name, unit = _quantity(rest, candidate.table)
         meter_type = TYPES[CODES[type_name]]
         if "va" in rest and self._has_phase_voltages:
             raise ValueError("it is the voltage of one phase, and the grid has none")
         # The word before a number says what it counts, as in VSC1.
-        first_judged = min(reading.used) - reading.element.isdecimal()
+        first_judged = min(candidate.used)
+        if candidate.element.isdecimal():
+            first_judged -= 1
         for at, word in enumerate(rest):
             is_own_word = word in meter_type.name.split("_")
-            if word and not is_own_word and self._may_mean_another_signal(word, at >= first_judged, reading.table):
+            if word and not is_own_word and self._may_mean_another_signal(word, at >= first_judged, candidate.table):
                 raise ValueError(f"the '{word}' in its name is not understood")
         row_phase = DC if meter_type.dc else PHASES.index(phase)
-        needs_phase = self._grid.has_phases and not meter_type.dc and reading.table in ("buses", "branches")
+        needs_phase = self._grid.has_phases and not meter_type.dc and candidate.table in ("buses", "branches")
         if needs_phase and not phase and not meter_type.is_switching:
             raise ValueError("its name has no phase")
-        is_found = self._grid.lookups[reading.table].find(reading.element, row_phase) >= 0
+        is_found = self._grid.lookups[candidate.table].find(candidate.element, row_phase) >= 0
         if not is_found and not (needs_phase and not phase):
-            raise ValueError(f"{reading.element} has no such phase, or is not of that kind")
-        side = _side(reading.side, rest, type_name) if meter_type.sides else ""
+            raise ValueError(f"{candidate.element} has no such phase, or is not of that kind")
+        side = _side(candidate.side, rest, type_name) if meter_type.sides else ""
         parts = (("load", _LOAD_WORDS), ("generator", _GENERATOR_WORDS))
-        part = next((name for name, known in parts if known.intersection(rest) and reading.table == "buses"), "")
-        return Guess(type_name, reading.element, side, phase, unit, part)
+        part = next((name for name, known in parts if known.intersection(rest) and candidate.table == "buses"), "")
+        return Guess(type_name, candidate.element, side, phase, unit, part)
 
     def _may_mean_another_signal(self, word: str, must_be_known: bool, table: str) -> bool:
         if word.isdecimal() or word in _NO_READING:
@@ -282,16 +286,17 @@ def _without_voltage_level(rest: Words) -> Words:
 def _quantity(rest: Words, table: str) -> tuple[str, str]:
     """Give the type and any unit that the words name, for an element of this table."""
     units = [_UNITS[word] for word in rest if word in _UNITS]
-    unit = units[-1].unit if units else "pu" if "pu" in rest else ""
+    unit = "pu" if "pu" in rest else ""
+    if units:
+        unit = units[-1].unit
     joined = f"_{'_'.join(rest)}_"
     own_names = [meter_type.name for meter_type in TYPES if f"_{meter_type.name}_" in joined]
     is_spelt_out = any("_" in name for name in own_names)
     quantities = {one._replace(unit="") for one in (*units, *(_QUANTITIES[w] for w in rest if w in _QUANTITIES))}
     if _ANGLE in quantities:
-        is_of_current = _CURRENT in quantities
-        quantities = quantities - {_VOLTAGE, _CURRENT, _ANGLE} | {
-            _Quantity("i_inj_ang", "i_ang") if is_of_current else _ANGLE
-        }
+        angle = _Quantity("i_inj_ang", "i_ang") if _CURRENT in quantities else _ANGLE
+        quantities -= {_VOLTAGE, _CURRENT, _ANGLE}
+        quantities.add(angle)
     if is_spelt_out:
         type_name = max(own_names, key=len)
     elif len(quantities) != 1:
